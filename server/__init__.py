@@ -1,0 +1,1 @@
+"""What the master knows: screening, aggregation rules, optimizers, step sizes and domains."""

@@ -1,0 +1,1 @@
+"""What a worker knows: problems, data sets, partitions, models and local gradients."""
