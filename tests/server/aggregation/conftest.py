@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_limits
+
+from byzantine_sim.server.aggregation import PRE_STEPS, RULES, Pipeline
+
+
+def _build(entries, seed=0):
+    entries = entries if isinstance(entries, list) else [entries]
+    tables = [{"name": entry} if isinstance(entry, str) else dict(entry) for entry in entries]
+    names = [table.pop("name") for table in tables]
+    stages = [(RULES | PRE_STEPS)[name](**table) for name, table in zip(names, tables, strict=True)]
+    return Pipeline(stages, names, seed)
+
+
+def _run(entries, rows, f=0, workers=None, round=0):
+    pipeline = entries if isinstance(entries, Pipeline) else _build(entries)
+    rows = rows if isinstance(rows, np.ndarray) else np.array(rows, float)
+    workers = np.arange(len(rows)) if workers is None else np.array(workers)
+    finite = np.isfinite(rows).all(axis=1)
+    if not finite.all():
+        rows, workers, f = rows[finite], workers[finite], f - int((~finite).sum())
+    rows = rows.view()
+    rows.setflags(write=False)
+    with np.errstate(all="ignore"):
+        return pipeline(rows, f, workers, round)
+
+
+@pytest.fixture(scope="session")
+def build():
+    """Make a pipeline from entries written as in ``server.aggregate``."""
+    return _build
+
+
+@pytest.fixture(scope="session")
+def run():
+    """Screen the rows and give them, read-only, to a pipeline or to such entries."""
+    return _run
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _one_blas_thread():
+    with threadpool_limits(1, user_api="blas"):
+        yield
