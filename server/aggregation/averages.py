@@ -1,12 +1,15 @@
 """Means that stay finite when the sum behind them does not."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from byzantine_sim.server.aggregation.stage import Context, Rule
+from byzantine_sim.server.aggregation.stage import Context, PreStep, Rule
 from byzantine_sim.server.blocks import BLOCK_ENTRIES, map_columns, over_columns
 from byzantine_sim.server.vectors import Array, all_finite
+
+_MEAN_ENTRIES = 8 * BLOCK_ENTRIES  # a sum reads each entry once, so only threads gain from blocks
 
 
 @dataclass(frozen=True)
@@ -17,13 +20,25 @@ class Mean(Rule):
     linear = True
 
     def __call__(self, rows: Array, context: Context) -> Array:
-        return map_columns(average, rows, 8 * BLOCK_ENTRIES)
+        return map_columns(average, rows, _MEAN_ENTRIES)
 
     def tolerance(self, n: int, f: int) -> int:
         return 0
 
     def scratch_bytes(self, n: int, d: int, itemsize: int) -> int:
         return 2 * d * itemsize
+
+
+class Mixing(PreStep):
+    """A pre-step that replaces each row by the mean of some rows."""
+
+    @abstractmethod
+    def sources(self, rows: Array, context: Context) -> Array:
+        """The boolean (n, n) matrix that says which rows go into each mean."""
+
+    def __call__(self, rows: Array, context: Context) -> Array:
+        context.sources = self.sources(rows, context)
+        return weighted_average(context.sources, rows)
 
 
 def average(rows: Array) -> Array:
@@ -43,21 +58,20 @@ def weighted_average(weights: Array, rows: Array) -> Array:
 
     A row of weight 0 has no effect, however large it is.
     """
-    weights = weights.astype(rows.dtype)
-    totals = weights.sum(axis=-1, keepdims=True)
+    weights = weights.astype(rows.dtype, copy=False)
     means = np.empty((*weights.shape[:-1], rows.shape[1]), rows.dtype)
-
-    def fill(columns: slice) -> None:
-        sums = weights @ rows[:, columns]
-        finite = all_finite(sums)
-        np.divide(sums, totals, out=means[..., columns])
-        if not finite:
-            _mend_overflow(means[..., columns], weights, rows[:, columns])
-
     if rows.size <= BLOCK_ENTRIES:
-        fill(slice(None))
-    else:
-        over_columns(fill, rows.shape)
+        return average_into(means, weights, rows)
+    over_columns(lambda part: average_into(means[..., part], weights, rows[:, part]), rows.shape)
+    return means
+
+
+def average_into(means: Array, weights: Array, block: Array) -> Array:
+    """`weighted_average` of one block, with weights of its dtype."""
+    sums = weights @ block
+    np.divide(sums, weights.sum(axis=-1, keepdims=True), out=means)
+    if not all_finite(sums):
+        _mend_overflow(means, weights, block)
     return means
 
 

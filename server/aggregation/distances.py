@@ -115,7 +115,7 @@ def _settle(rows: Array, gram: Array) -> Array:
         if not len(others):
             continue
         # Colluding links send copies of one row, and comparing is cheaper than measuring.
-        same = (rows[others] == rows[pivot]).all(axis=1)
+        same = np.array([(rows[i] == rows[pivot]).all() for i in others])
         copies, others = others[same], others[~same]
         original[copies] = pivot
         doubtful[copies] = doubtful[:, copies] = False

@@ -25,14 +25,17 @@ class Bucketing(PreStep):
     merges = True
 
     def __call__(self, rows: Array, context: Context) -> Array:
-        n = len(rows)
+        n, d = rows.shape
         order = context.rng.permutation(n)
-        members = np.zeros((self.rows_out(n), n), bool)
-        members[np.arange(n) // self.size, order] = True
-        context.mix(members)
-        buckets = np.empty((len(members), rows.shape[1]), rows.dtype)
-        for bucket, start in zip(buckets, range(0, n, self.size), strict=True):
-            bucket[:] = average(rows[order[start : start + self.size]])
+        context.sources = np.zeros((self.rows_out(n), n), bool)
+        context.sources[np.arange(n) // self.size, order] = True
+        full, spare = divmod(n, self.size)
+        buckets = np.empty((self.rows_out(n), d), rows.dtype)
+        if full:
+            members = order[: n - spare].reshape(full, self.size)
+            buckets[:full] = average(rows[members.T].reshape(self.size, -1)).reshape(full, d)
+        if spare:
+            buckets[full] = average(rows[order[-spare:]])
         return buckets
 
     def rows_out(self, n: int) -> int:

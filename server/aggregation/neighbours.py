@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from annotated_types import Ge
 
-from byzantine_sim.server.aggregation.averages import average_kept, weighted_average
+from byzantine_sim.server.aggregation.averages import Mixing, average_kept
 from byzantine_sim.server.aggregation.distances import (
     distance_bytes,
     lengths,
@@ -14,7 +14,7 @@ from byzantine_sim.server.aggregation.distances import (
     squared_distances,
 )
 from byzantine_sim.server.aggregation.order_statistics import mean_around_median, median
-from byzantine_sim.server.aggregation.stage import Context, HonestMajority, PreStep, Rule
+from byzantine_sim.server.aggregation.stage import Context, HonestMajority, Rule
 from byzantine_sim.server.vectors import Array
 
 
@@ -105,17 +105,16 @@ class Monna(HonestMajority, Rule):
 
 
 @dataclass(frozen=True)
-class NearestNeighbourMixing(HonestMajority, PreStep):
+class NearestNeighbourMixing(HonestMajority, Mixing):
     """Each row becomes the mean of its n − f nearest rows, itself included."""
 
-    def __call__(self, rows: Array, context: Context) -> Array:
+    def sources(self, rows: Array, context: Context) -> Array:
         n = len(rows)
         squared = squared_distances(rows)
         np.fill_diagonal(squared, -1)  # a row comes before its own copies
         neighbours = np.zeros((n, n), bool)
         neighbours[np.arange(n)[:, None], smallest(squared, n - context.f)] = True
-        context.mix(neighbours)
-        return weighted_average(neighbours, rows)
+        return neighbours
 
     def tolerance(self, n: int, f: int, later: int, linear: bool) -> int:
         # With more than f bad rows, one of them is mixed into every row.

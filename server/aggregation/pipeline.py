@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from byzantine_sim.server.aggregation.averages import Mixing
+from byzantine_sim.server.aggregation.order_statistics import OrderStatistic
 from byzantine_sim.server.aggregation.stage import Context, PreStep, Rule, Stage
 from byzantine_sim.server.vectors import Array
 
@@ -94,7 +96,11 @@ class Pipeline:
         unmerged = None
         trail: list[tuple[Context, int, int]] = []
         for index, step in enumerate(self._pre_steps):
-            context = Context(f, workers, round, self.state[index], (self.seed, index))
+            context = Context(f, workers, round, self.state[index], (self.seed, index), unmerged)
+            last = index == len(self._pre_steps) - 1
+            if last and isinstance(step, Mixing) and isinstance(self._rule, OrderStatistic):
+                # Together, the two never need the mixed rows all at once.
+                return Aggregate(self._rule.of_means(step.sources(rows, context), rows, f), f, None)
             result = step(rows, context)
             trail.append((context, len(rows), len(result)))
             if context.kept is not None:
@@ -105,8 +111,7 @@ class Pipeline:
             if len(result) < step.rows_out(len(rows)):
                 f = max(0, min(f, self._max_f_after(index, len(result))))
             rows = result
-        context = Context(f, workers, round, self.state[-1], (self.seed, len(trail)))
-        context.unmerged = unmerged
+        context = Context(f, workers, round, self.state[-1], (self.seed, len(trail)), unmerged)
         vector = self._rule(rows, context)
         return Aggregate(vector, f, None if context.kept is None else _trace(context.kept, trail))
 

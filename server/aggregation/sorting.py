@@ -17,11 +17,22 @@ SORT_ENTRIES = 1 << 19
 def sort_columns(block: Array) -> Array:
     """``np.sort(block, axis=0)`` for finite entries."""
     n, width = block.shape
-    if n <= _NETWORK_MAX_ROWS and width >= _NETWORK_MIN_COLUMNS:
+    if 1 < n <= _NETWORK_MAX_ROWS and width >= _NETWORK_MIN_COLUMNS:
         return _through_network(block)
     columns = block.T.copy()
     columns.sort()
     return columns.T
+
+
+def sort_with_copies(block: Array, row: Array, copies: int) -> Array:
+    """`sort_columns` of the block's rows together with so many copies of ``row``."""
+    others = sort_columns(block)
+    ordered = np.empty((len(others) + copies, len(row)), row.dtype)
+    # Place i holds the copied value, unless it lies outside others[i − copies] to others[i].
+    ordered[:copies] = row
+    np.maximum(others, row, out=ordered[copies:])
+    np.minimum(others, ordered[: len(others)], out=ordered[: len(others)])
+    return ordered
 
 
 def _through_network(block: Array) -> Array:

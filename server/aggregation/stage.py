@@ -30,15 +30,17 @@ class Context:
         round: int,
         state: dict[str, Any],
         stream: tuple[int, int] = (0, 0),
+        unmerged: tuple[Array, Array] | None = None,
     ) -> None:
         self.f = f
         self.workers = workers
         self.round = round
         self.state = state
         self.kept: Array | None = None
+        # Set by a pre-step whose output row i is made of the input rows j with sources[i, j].
         self.sources: Array | None = None
         # The rows and their workers as they were before a pre-step merged them, if one did.
-        self.unmerged: tuple[Array, Array] | None = None
+        self.unmerged = unmerged
         self._stream = stream  # the seed, and the stage's place in the pipeline
         self._rng: np.random.Generator | None = None
 
@@ -57,10 +59,6 @@ class Context:
         """
         chosen = np.atleast_1d(rows)
         self.kept = np.flatnonzero(chosen) if chosen.dtype == bool else chosen.astype(np.intp)
-
-    def mix(self, sources: Array) -> None:
-        """Say that a pre-step's output row i is made of the input rows j with ``sources[i, j]``."""
-        self.sources = sources
 
 
 class Stage(ABC):
