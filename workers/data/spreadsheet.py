@@ -138,7 +138,9 @@ def _detect_delimiter(text: str, first_line: int) -> str:
         if split := [cells for cells in head if len(cells) > 1]:
             alike = Counter(map(len, split)).most_common(1)[0][1]
             numeric = sum(sum(map(is_number, cells[:50])) / len(cells[:50]) for cells in split)
-            scores[delimiter] = alike + numeric
+            # A title may stay whole, but no row below one that was split.
+            whole = len(head) - head.index(split[0]) - len(split)
+            scores[delimiter] = alike + numeric - whole
     if not scores:
         for _ in islice(_rows(text, ","), _LOOKAHEAD):  # report a stray quote, if that is why
             pass

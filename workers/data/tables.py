@@ -16,6 +16,7 @@ from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Reques
 from byzantine_sim.workers.data.source import Source
 from byzantine_sim.workers.data.spreadsheet import Sheet, read_sheet
 from byzantine_sim.workers.data.targets import (
+    MISSING,
     Locate,
     describe_doubts,
     encode_owners,
@@ -24,8 +25,8 @@ from byzantine_sim.workers.data.targets import (
 from byzantine_sim.workers.data.text import decode_text
 
 MAX_CSV_BYTES = 2**30
+_LONGEST_NAME = 256  # of a label or an owner: NumPy pads every row's to the longest
 
-_MISSING = re.compile(r"n\.?/?a\.?|[+-]?(nan|inf|infinity)|null|none|<na>|[-–—?.]+", re.IGNORECASE)
 _NEVER_A_LABEL = re.compile(r"#N/A|#[A-Z/0]+[!?]|#{3,}|NaN|<NA>")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 
@@ -48,7 +49,7 @@ class Csv(Source):
 
     def read(self, request: Request) -> Dataset:
         try:
-            text = decode_text(_read_bytes(Path(self.path)), self.encoding)
+            text = _read_text(Path(self.path), self.encoding)
             return self._read_table(read_sheet(text, self.delimiter, self.header_line), request)
         except DataError as error:
             raise DataError(f"{self.path}: {error}") from None
@@ -67,7 +68,7 @@ class Csv(Source):
         for line, cells in sheet.rows():
             row = numerals.parse_plain([cells[column] for column in features], mark)
             if row is None or not math.isfinite(sum(row)):
-                row = [_feature(sheet, line, column, cells[column], mark) for column in features]
+                row = [_feature(sheet, line, column, cells, mark) for column in features]
             values.extend(row)
             lines.append(line)
             labels.append(cells[target].strip())
@@ -118,7 +119,7 @@ class Csv(Source):
         return features, target, owner
 
 
-def _read_bytes(path: Path) -> bytes:
+def _read_text(path: Path, encoding: str | None) -> str:
     try:
         if path.stat().st_size > MAX_CSV_BYTES:
             raise DataError(
@@ -127,9 +128,13 @@ def _read_bytes(path: Path) -> bytes:
             )
         if not path.is_file():
             raise DataError("this is not a file.")
-        return path.read_bytes()
+        raw = path.read_bytes()
     except OSError as error:
         raise DataError(f"cannot be read: {error.strerror or error}.") from None
+    try:
+        return decode_text(raw, encoding)
+    except DataError as error:
+        raise DataError(f"{error} For text in another code page, set data.encoding.") from None
 
 
 def _is_margin(sheet: Sheet, column: int) -> bool:
@@ -167,17 +172,22 @@ def _refuse_summary(sheet: Sheet, line: int, cells: Sequence[str]) -> None:
             )
 
 
-def _feature(sheet: Sheet, line: int, column: int, cell: str, mark: str) -> float:
+def _feature(sheet: Sheet, line: int, column: int, cells: Sequence[str], mark: str) -> float:
+    cell = cells[column]
     value = numerals.parse_number(cell, mark)
     if value is not None and math.isfinite(value):
         return value
     where = sheet.locate(line, column)
     if not cell.strip():
         raise DataError(f"{where} is empty. Fill it in or remove the row.")
-    raise DataError(
-        f"{where}: {_fault(cell, mark)}. Mend it, or leave the column out with "
-        f'data.ignore = ["{sheet.name(column)}"].'
-    )
+    ignore = f'leave the column out with data.ignore = ["{sheet.name(column)}"]'
+    if not any(map(numerals.is_number, cells)):
+        advice = f"Mend or remove the row, or if it is the header, set data.header_line = {line}"
+    elif any(numerals.is_number(other[column]) for _, other in sheet.rows()):
+        advice = f"Mend it, or {ignore}"
+    else:
+        advice = f"If these are the labels, set data.target; if not, {ignore}"
+    raise DataError(f"{where}: {_fault(cell, mark)}. {advice}.")
 
 
 def _fault(cell: str, mark: str) -> str:
@@ -198,7 +208,7 @@ def _targets(cells: list[str], mark: str, classify: bool | None, locate: Locate)
     # Labels like 1, 2 and "3+" are text. Measurements with one typing error are not.
     measured = any(number is not None and number % 1 for number in numbers.values())
     mostly_numbers = len(numbers) - len(words) > max(10, len(words))
-    gaps_only = len(words) < len(numbers) and all(map(_MISSING.fullmatch, words))
+    gaps_only = len(words) < len(numbers) and all(map(MISSING.fullmatch, words))
     for word in words:
         if classify is False or measured or mostly_numbers or gaps_only or numerals.is_number(word):
             raise DataError(
@@ -218,4 +228,6 @@ def _text(cells: list[str], locate: Locate) -> Array:
         # Two stray quotes make one cell of all the rows between them.
         if "\n" in cell or "\r" in cell:
             raise DataError(f"{locate(row)} runs over several lines. Check its quotes.")
+        if len(cell) > _LONGEST_NAME:
+            raise DataError(f"{locate(row)} is over {_LONGEST_NAME} characters long. Shorten it.")
     return np.array(cells)

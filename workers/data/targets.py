@@ -10,6 +10,9 @@ from byzantine_sim.workers.data.dataset import Array, DataError
 
 Locate = Callable[[int], str]  # where a sample stands in its source, for messages
 
+MISSING = re.compile(r"n\.?/?a\.?|[+-]?(nan|inf|infinity)|null|none|<na>|[-–—?.]+", re.IGNORECASE)
+
+_GARBLED = re.compile("[\xa1-\xff]{4}")  # Cyrillic or Chinese, read as a Western code page
 _INTEGER = re.compile(r"([+-]?[0-9]{1,100})(?:[.,]0+)?")
 _LARGEST_WHOLE = 2**53  # beyond it, float64 would merge neighbouring labels
 
@@ -51,6 +54,13 @@ def describe_doubts(classes: Sequence[str] | None, samples: int) -> str:
     for name in classes or ():
         if (other := seen.setdefault(name.casefold(), name)) != name:
             return f"The labels {other!r} and {name!r} count as different classes."
+        if _GARBLED.search(name):
+            return f"The label {name!r} looks garbled; for a CSV file, set data.encoding."
+        if MISSING.fullmatch(name):
+            return f"The label {name!r} counts as a class, not as a missing value."
+    words = [name for name in seen.values() if not _INTEGER.fullmatch(name)]
+    if 0 < len(words) < len(seen):
+        return f"The label {words[0]!r} is text among numbers, and counts as a class of its own."
     if len(seen) > max(10, samples / 2):
         return f"The targets are read as {len(seen):,} classes, in only {samples:,} samples."
     return ""
