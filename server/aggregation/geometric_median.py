@@ -25,7 +25,7 @@ class GeometricMedian(AnyMinority):
     after ``iterations`` steps.
     """
 
-    precision: Annotated[float, Gt(0)] = 1e-8
+    precision: Annotated[float, Gt(0)] = 1e-10
     iterations: Annotated[int, Ge(1)] = 1000
 
     def __call__(self, rows: Array, context: Context) -> Array:
@@ -46,9 +46,12 @@ class GeometricMedian(AnyMinority):
         """Weiszfeld's iteration from 0, with the nearest point's distance left exact.
 
         The plain iteration bounds every distance by a parabola. That divides by zero at a point
-        and crawls near one, and with many equal rows the optimum is often just there.
+        and crawls near one, and with many equal rows the optimum is often just there. Nesterov's
+        momentum, dropped whenever it points uphill, carries it along the flat valley of rows that
+        lie nearly on a line.
         """
         z: Array = np.zeros(points.shape[1])
+        last, run = z, 0
         for _ in range(self.iterations):
             distances = lengths(points, z)
             gap = distances.min()
@@ -64,15 +67,16 @@ class GeometricMedian(AnyMinority):
             else:
                 imbalance = length(pull) - count
             if imbalance <= self.precision * len(points):
-                break
+                return z
             # Minimise count·‖z − nearest‖ plus the parabolas of the others.
             step = z + pull / total - nearest
             force = total * length(step)
             moved = nearest + (1 - count / force) * step if force > count else nearest
             if np.array_equal(moved, z):
-                break
-            z = moved
-        return z
+                return z
+            run = run + 1 if (moved - z).dot(moved - last) > 0 else 1
+            z, last = moved + (run - 1) / (run + 2) * (moved - last), moved
+        return last
 
     def scratch_bytes(self, n: int, d: int, itemsize: int) -> int:
         return 3 * n * d * 8
