@@ -1,0 +1,1 @@
+"""Engines place the hosts and keep trials going: in one process, as Ray tasks, or on actors."""

@@ -1,0 +1,1 @@
+"""Scenarios: reading them, sweeping them, and turning them into checked plans."""

@@ -1,0 +1,3 @@
+"""Run folders. docs/results.md describes the format."""
+
+FORMAT = 1

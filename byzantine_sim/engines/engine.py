@@ -1,0 +1,137 @@
+"""Chooses where trials run, and starts Ray only when it is needed."""
+
+import os
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack
+from time import perf_counter
+from typing import Self
+
+from byzantine_sim import limits
+from byzantine_sim.engines.process import Setup
+from byzantine_sim.engines.recording import Report
+from byzantine_sim.engines.stage import Fetch, Job, Stage, State
+from byzantine_sim.errors import InputError, located
+from byzantine_sim.plan import Plan
+from byzantine_sim.scenario.sections import EngineSettings
+from byzantine_sim.workers.threads import thread_count
+
+_WORTH_RAY_SECONDS = 20.0  # starting and stopping Ray takes several seconds
+_FLIGHT_BYTES = 2**30
+_FLIGHT_TRIALS = 64
+_ACTOR_BYTES = 120 * 2**20
+
+
+class Engine:
+    def __init__(self, settings: EngineSettings, fetch: Fetch, folders: Sequence[str]) -> None:
+        self.settings, self.fetch, self._folders = settings, fetch, tuple(folders)
+        self.address = settings.address or os.environ.get("RAY_ADDRESS") or None
+        self._setup: Setup | None = None
+        self._exits = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._exits.close()
+
+    def check(self, plans: Sequence[Plan]) -> None:
+        """Refuse what this machine cannot do. A cluster is checked once it is joined."""
+        settings = self.settings
+        if self.address and (settings.name == "ray" or self._may_fan_out(plans)):
+            return
+        needed = max(plan.round_bytes + 2 * plan.data_bytes for plan in plans)
+        if settings.name == "ray":
+            actors = min(settings.actors or thread_count(), max(p.master.workers for p in plans))
+            needed += _ACTOR_BYTES * (actors + 2)
+        with located("engine"):
+            limits.require_memory(needed, limits.memory())
+        if any(plan.gpu for plan in plans):
+            import torch
+
+            if not torch.cuda.is_available():
+                raise InputError(
+                    'problem.device is "cuda", and this machine has no GPU. Use "cpu".'
+                )
+
+    def run(
+        self, plans: Sequence[Plan], restore: Callable[[Plan], State | None], waves: int = 1
+    ) -> Generator[Report, None, None]:
+        """``waves`` is how many calls of this size to expect, when weighing Ray's start."""
+        if not plans:
+            return
+        together = {plan.shard_key: i for i, plan in enumerate(plans)}
+        plans = sorted(plans, key=lambda plan: together[plan.shard_key])
+        if self.settings.name == "ray":
+            from byzantine_sim.engines.actors import run_on_actors
+
+            flights = list(_flights(plans))
+            setup = self._connect(max(map(_bytes, flights)), plans)
+            yield from run_on_actors(flights, restore, self.fetch, self.settings, setup)
+            return
+        eager = self.address or self.settings.tasks or self._setup
+        if not (self._may_fan_out(plans) and eager):
+            plans = yield from self._run_here(plans, restore, waves)
+        if plans:
+            from byzantine_sim.engines.tasks import run_as_tasks
+
+            largest = max(_bytes([plan]) for plan in plans)
+            setup = self._connect(largest * thread_count(), plans)
+            yield from run_as_tasks(plans, restore, self.fetch, self.settings, setup)
+
+    def _may_fan_out(self, plans: Sequence[Plan]) -> bool:
+        several = self.address or (self.settings.tasks or thread_count()) > 1
+        return len(plans) > 1 and self.settings.tasks != 1 and bool(several)
+
+    def _run_here(
+        self, plans: Sequence[Plan], restore: Callable[[Plan], State | None], waves: int
+    ) -> Generator[Report, None, Sequence[Plan]]:
+        """Run trials in this process, and return the rest once they are worth starting Ray for."""
+        stage, began = Stage.inline(), perf_counter()
+        done, total = 0, sum(plan.rounds for plan in plans) * waves
+        for index, plan in enumerate(plans):
+            job, saved = Job(plan, restore(plan)), False
+            for report in stage.fly([job], self.fetch, self.settings.checkpoint_seconds):
+                yield report
+                ended, saved = report.status != "unfinished", saved or report.history is not None
+                rounds, spent = done + max(report.rounds, 1), perf_counter() - began
+                rest = plans[index + ended :]
+                # A trial is handed over between trials, or while restarting it loses little.
+                worth_it = spent > 0.4 and spent * (total / rounds - 1) > _WORTH_RAY_SECONDS
+                if worth_it and (ended or not saved) and self._may_fan_out(rest):
+                    return rest
+            done += plan.rounds
+        return []
+
+    def _connect(self, traffic: int, plans: Sequence[Plan]) -> Setup:
+        if self._setup is None:
+            from byzantine_sim.engines import cluster, placement, remote
+
+            store = min(2**28 + 2 * traffic, limits.memory() // 2)
+            environment = self._exits.enter_context(cluster.cluster(self.address, store))
+            nodes = placement.live_nodes()
+            if self.address or len(nodes) > 1:
+                remote.require_same_version(list(nodes))
+                largest = max(
+                    n.get("memory", 0) + n.get("object_store_memory", 0) for n in nodes.values()
+                )
+                with located("engine"):
+                    needed = max(plan.round_bytes for plan in plans)
+                    limits.require_memory(needed, largest, "the cluster's largest node")
+            self._setup = Setup(environment, self._folders)
+        return self._setup
+
+
+def _flights(plans: Sequence[Plan]) -> Iterator[list[Plan]]:
+    """Groups of trials that share each actor call, as many as fit the budget."""
+    flight: list[Plan] = []
+    for plan in plans:
+        if flight and (len(flight) == _FLIGHT_TRIALS or _bytes([*flight, plan]) > _FLIGHT_BYTES):
+            yield flight
+            flight = []
+        flight.append(plan)
+    yield flight
+
+
+def _bytes(flight: Sequence[Plan]) -> int:
+    data = {plan.shard_key: plan.data_bytes for plan in flight}
+    return sum(data.values()) + sum(plan.round_bytes for plan in flight)

@@ -1,0 +1,56 @@
+"""Which node each worker actor goes to. Ray would wait for ever for one that does not fit."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+
+from byzantine_sim.errors import InputError
+
+
+@dataclass(frozen=True)
+class Seat:
+    node: str
+    resources: dict[str, float]
+    threads: int
+
+
+def live_nodes() -> dict[str, dict[str, float]]:
+    nodes: list[dict[str, Any]] = ray.nodes()  # type: ignore[no-untyped-call]
+    return {node["NodeID"]: node["Resources"] for node in nodes if node["Alive"]}
+
+
+def seats(actors: int | None, workers: int, resources: dict[str, float], gpu: bool) -> list[Seat]:
+    """Spread over the nodes in proportion to their room. By default, one actor for each CPU."""
+    nodes = live_nodes()
+    wanted = {"CPU": 1.0, **({"GPU": 1.0} if gpu else {}), **resources}
+    room = {node: _room(offered, wanted) for node, offered in nodes.items()}
+    total = sum(room.values())
+    count = min(actors or total, workers)
+    if 0 < total < count:
+        # More actors than the defaults make room for: they share the CPUs or the GPUs.
+        crowding = math.ceil(count / total)
+        shares = {key: math.floor(1e4 / crowding) / 1e4 for key in wanted.keys() - resources.keys()}
+        wanted |= shares
+        room = {node: _room(offered, wanted) for node, offered in nodes.items()}
+    if not 0 < count <= sum(room.values()):
+        asked = ", ".join(f"{amount:g} {key}" for key, amount in wanted.items())
+        has = ", ".join(f"{sum(n.get(key, 0) for n in nodes.values()):g} {key}" for key in wanted)
+        raise InputError(
+            f"engine: too few resources for {max(count, 1)} worker actors of {asked} each. The "
+            f"cluster has {has} on {len(nodes)} nodes. Lower engine.actors or engine.resources, "
+            "or add nodes."
+        )
+    places = sorted((i / size, node) for node, size in room.items() for i in range(size))[:count]
+    sharing = Counter(node for _, node in places)
+    return [
+        Seat(node, wanted, max(1, int(nodes[node].get("CPU", 1)) // sharing[node]))
+        for _, node in places
+    ]
+
+
+def _room(offered: dict[str, float], wanted: dict[str, float]) -> int:
+    fits = [offered.get(key, 0) / amount for key, amount in wanted.items() if amount]
+    return int(min(fits, default=max(offered.get("CPU", 0), 1) * 100) + 1e-9)

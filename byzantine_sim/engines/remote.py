@@ -1,0 +1,136 @@
+"""The hosts as Ray actors."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from byzantine_sim.engines.placement import Seat
+from byzantine_sim.engines.process import Setup
+from byzantine_sim.engines.stage import Stage
+from byzantine_sim.errors import InputError
+from byzantine_sim.hosts import LinkHost, MasterHost, WorkerHost
+from byzantine_sim.plugins.shipping import Shipment
+
+_PATIENCE_SECONDS = 22
+
+
+class _Actor:
+    def start(self, setup: Setup, threads: int | None) -> dict[str, Any]:
+        setup.apply(threads)
+        np.seterr(all="ignore")
+        return whereabouts()
+
+
+def whereabouts() -> dict[str, Any]:
+    return {"pid": os.getpid(), "node": ray.get_runtime_context().get_node_id()}
+
+
+class WorkerActor(WorkerHost, _Actor):
+    pass
+
+
+class LinkActor(LinkHost, _Actor):
+    pass
+
+
+class MasterActor(MasterHost, _Actor):
+    def __init__(self, link: Any, workers: Sequence[Any]) -> None:
+        super().__init__(_Calls(link), [_Calls(worker) for worker in workers], ray.get)
+
+
+class _Calls:
+    """Lets an actor be called as its host is. A call gives a reference to the result."""
+
+    def __init__(self, handle: Any) -> None:
+        self._handle = handle
+
+    def __getattr__(self, name: str) -> Any:
+        call = getattr(self._handle, name).remote
+        setattr(self, name, call)
+        return call
+
+
+class Troupe:
+    """A master actor, a link actor, and a worker actor on each seat."""
+
+    def __init__(self) -> None:
+        self._handles: list[Any] = []
+
+    def assemble(self, seats: Sequence[Seat], setup: Setup) -> Stage:
+        # Master and link idle while the workers compute, so they reserve nothing.
+        central = Seat(ray.get_runtime_context().get_node_id(), {"CPU": 0}, 0)
+        workers = [self._create(WorkerActor, seat) for seat in seats]
+        link = self._create(LinkActor, central)
+        master = self._create(MasterActor, central, link, workers)
+        threads = [seat.threads for seat in seats] + [None, None]
+        calls = [h.start.remote(setup, n) for h, n in zip(self._handles, threads, strict=True)]
+        await_start(calls)
+        *of_workers, of_link, of_master = ray.get(calls)
+        processes = {"master": of_master, "link": of_link, "workers": of_workers}
+        peers = [_Calls(worker) for worker in workers]
+        return Stage(_Calls(master), _Calls(link), peers, processes, ray.get, Shipment)
+
+    def dismiss(self) -> None:
+        while self._handles:
+            with suppress(ray.exceptions.RayError):
+                ray.kill(self._handles.pop())
+
+    def _create(self, cls: type, seat: Seat, *arguments: Any) -> Any:
+        custom = dict(seat.resources)
+        actor: Any = ray.remote(cls)
+        handle = actor.options(
+            num_cpus=custom.pop("CPU"),
+            num_gpus=custom.pop("GPU", 0),
+            memory=custom.pop("memory", None),
+            resources=custom,
+            scheduling_strategy=NodeAffinitySchedulingStrategy(seat.node, soft=True),
+            enable_task_events=False,
+        ).remote(*arguments)
+        self._handles.append(handle)
+        return handle
+
+
+def await_start(calls: list[Any]) -> None:
+    """Wait for as long as processes keep arriving."""
+    while calls:
+        ready, calls = ray.wait(calls, timeout=_PATIENCE_SECONDS)
+        if not ready:
+            raise InputError(
+                f"engine: {len(calls)} of the run's processes did not start within "
+                f"{_PATIENCE_SECONDS} s. The cluster's resources are probably in use by another "
+                "job: wait for it, or lower engine.actors."
+            )
+
+
+def require_same_version(nodes: Sequence[str]) -> None:
+    """Every node needs this version of the package, or its numbers could differ."""
+
+    def installed() -> str | None:  # nested, so that it travels without the package
+        import importlib.metadata
+
+        try:
+            return importlib.metadata.version("byzantine-sim")
+        except importlib.metadata.PackageNotFoundError:
+            return None
+
+    ask: Any = ray.remote(installed)
+    calls = [
+        ask.options(
+            num_cpus=0, scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=True)
+        ).remote()
+        for node in nodes
+    ]
+    await_start(calls)
+    ours = version("byzantine-sim")
+    for node, theirs in zip(nodes, ray.get(calls), strict=True):
+        if theirs != ours:
+            raise InputError(
+                f"engine: version mismatch: this is byzantine-sim {ours}, and node {node[:8]} has "
+                f"{theirs or 'none'}. Install the same version on every node."
+            )

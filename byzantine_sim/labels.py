@@ -1,0 +1,24 @@
+"""Short words for settings and numbers, the same in the terminal, the report and the figures."""
+
+import math
+from typing import Any
+
+
+def value_label(value: Any) -> str:
+    """``["nnm", {"name": "clip", "radius": 2}]`` reads ``nnm + clip (radius 2)``."""
+    if isinstance(value, list):
+        return " + ".join(map(value_label, value))
+    if isinstance(value, dict):
+        rest = ", ".join(f"{k} {value_label(v)}" for k, v in value.items() if k != "name")
+        return f"{value['name']} ({rest})" if "name" in value and rest else rest or value["name"]
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return min(f"{value:g}", repr(value), key=lambda text: (float(text) != value, len(text)))
+    return str(value)
+
+
+def number(value: float | None) -> str:
+    if value is None or math.isnan(value):
+        return "–"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.4g}"

@@ -1,0 +1,25 @@
+"""The attacks by name."""
+
+from byzantine_sim.link import blind, directed, stealthy
+from byzantine_sim.link.best_response import BestResponse
+from byzantine_sim.link.interception import Attack
+
+ATTACKS: dict[str, type[Attack]] = {
+    "away": directed.Away,
+    "outward": directed.Outward,
+    "reverse": directed.Reverse,
+    "label-flip": directed.LabelFlip,
+    "ipm": stealthy.InnerProduct,
+    "alie": stealthy.LittleIsEnough,
+    "min-max": stealthy.MinMax,
+    "min-sum": stealthy.MinSum,
+    "fang": stealthy.Fang,
+    "mimic": stealthy.Mimic,
+    "sign-flip": blind.SignFlip,
+    "constant": blind.Constant,
+    "gaussian": blind.Gaussian,
+    "bit-flip": blind.BitFlip,
+    "replay": blind.Replay,
+    "drop": blind.Drop,
+    "best-response": BestResponse,
+}

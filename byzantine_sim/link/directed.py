@@ -1,0 +1,58 @@
+"""Attacks that know which way the server wants to go."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from annotated_types import Gt
+
+from byzantine_sim.link.interception import Attack, Interception
+from byzantine_sim.server.vectors import Array, unit
+
+
+@dataclass(frozen=True)
+class Away(Attack):
+    """Step away from the optimum: ``b = norm * (x* − x) / ‖x* − x‖``. ``norm`` defaults to
+    ``R / gamma_t``, with which one plain step crosses the domain.
+    """
+
+    norm: Annotated[float, Gt(0)] | None = None
+
+    needs_optimum = True
+
+    def __call__(self, view: Interception) -> Array:
+        assert view.optimum is not None
+        direction = unit(view.optimum - view.x)
+        if not np.count_nonzero(direction):
+            direction = unit(np.ones_like(view.x))
+        return (self.norm or view.known.reach / view.gamma) * direction
+
+
+@dataclass(frozen=True)
+class Outward(Attack):
+    """Step away from the origin: ``b = −x``, or all ones at ``x = 0``."""
+
+    def __call__(self, view: Interception) -> Array:
+        return -view.x if np.count_nonzero(view.x) else np.ones_like(view.x)
+
+
+@dataclass(frozen=True)
+class Reverse(Attack):
+    """Send the true gradient backwards: ``b = −scale * g``."""
+
+    scale: float = 1.0
+
+    def __call__(self, view: Interception) -> Array:
+        return -self.scale * view.gradient
+
+
+@dataclass(frozen=True)
+class LabelFlip(Attack):
+    """Send what the worker would compute with each label y as ``K − 1 − y``."""
+
+    needs_flipped_labels = True
+
+    def __call__(self, view: Interception) -> Array:
+        assert view.flipped is not None
+        rows: Array = view.flipped[view.hit]
+        return rows

@@ -1,0 +1,118 @@
+"""What the adversary sees, and what an attack is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from byzantine_sim.authentication import Direction
+from byzantine_sim.server.blocks import over_columns
+from byzantine_sim.server.domains import Domain
+from byzantine_sim.server.master import Recipe
+from byzantine_sim.server.vectors import Array, mean_row
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """What the adversary knows before the first round."""
+
+    server: Recipe
+    workers: int
+    optimum: Array | None
+    reach: float  # R: the domain's diameter, or twice the start's distance to the optimum
+
+
+@dataclass
+class Interception:
+    """One round's messages in one direction, as the man in the middle holds them."""
+
+    known: Knowledge
+    direction: Direction
+    round: int
+    x: Array
+    gamma: float
+    messages: Array  # every original message, one per row; on the downlink, copies of x
+    workers: Array  # whose each row is
+    hit: Array  # which rows the attack replaces
+    gradient: Array  # g, the mean of all original messages
+    state: dict[str, Any]  # the attack's own, kept between rounds
+    tags: Array | None = None
+    flipped: Array | None = None
+    rehearse: Callable[[Array], Array] | None = None  # forged rows -> the server's next x
+
+    @property
+    def optimum(self) -> Array | None:
+        return self.known.optimum
+
+    @property
+    def server(self) -> Recipe:
+        return self.known.server
+
+    @property
+    def domain(self) -> Domain:
+        return self.known.server.domain
+
+    @property
+    def count(self) -> int:
+        """How many messages are hit."""
+        return int(np.count_nonzero(self.hit))
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        role = f"attack {self.direction}".encode()
+        return np.random.default_rng([self.server.seed, *role, self.round])
+
+    @property
+    def honest(self) -> Array:
+        """The untouched messages, or all originals when fewer than two are untouched."""
+        untouched = np.flatnonzero(~self.hit)
+        if len(untouched) < 2:
+            return self.messages
+        first, last = untouched[0], untouched[-1]
+        together = last - first + 1 == len(untouched)
+        return self.messages[first : last + 1] if together else self.messages[untouched]
+
+    @cached_property
+    def mean(self) -> Array:
+        """μ, of the honest messages."""
+        return mean_row(self.honest)
+
+    @cached_property
+    def std(self) -> Array:
+        """σ per coordinate, of the honest messages, with divisor count − 1."""
+        honest, mean = self.honest, self.mean
+        squares = np.empty_like(mean)
+
+        def add_up(columns: slice) -> None:
+            deviations = honest[:, columns] - mean[columns]
+            np.einsum("ij,ij->j", deviations, deviations, out=squares[columns])
+
+        over_columns(add_up, honest.shape)
+        std: Array = np.sqrt(squares / max(len(honest) - 1, 1))
+        return std
+
+
+class Recording(NamedTuple):
+    """Messages that the adversary taped, with the tags that they had."""
+
+    rows: Array
+    tags: Array | None
+
+
+class Attack(ABC):
+    """Gives one vector for all hit messages, or one row for each, or None to drop them."""
+
+    downlink: bool = False  # whether it means anything when the message is the model
+    needs_optimum: bool = False
+    needs_flipped_labels: bool = False
+    rehearses: bool = False  # whether it uses Interception.rehearse
+    observes: bool = False  # whether observe() is to be called
+
+    @abstractmethod
+    def __call__(self, view: Interception) -> Array | Recording | None: ...
+
+    def observe(self, view: Interception) -> None:  # noqa: B027
+        """Look at every round, hit or not, after any forging and with the original messages."""

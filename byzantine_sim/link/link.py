@@ -1,0 +1,214 @@
+"""The link's part of a round: hit, forge, lose, delay, deliver."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any, Literal
+
+import numpy as np
+
+from byzantine_sim.authentication import Direction, Keys
+from byzantine_sim.link.channel import Channel
+from byzantine_sim.link.interception import Attack, Interception, Knowledge, Recording
+from byzantine_sim.link.scopes import Hits, Scope
+from byzantine_sim.messages import Answer, Broadcast, Delivery, Flag, Parcel
+from byzantine_sim.server.master import Master
+from byzantine_sim.server.vectors import Array, all_finite, mean_row, read_only
+
+_SENT, _CORRUPTED, _LOST = (np.uint16(flag) for flag in (Flag.SENT, Flag.CORRUPTED, Flag.LOST))
+
+
+@dataclass(frozen=True)
+class Threat:
+    """Everything that can happen to a message."""
+
+    scope: Scope
+    attack: Attack
+    direction: Literal["up", "down", "both"] = "up"
+    loss: float = 0.0
+    delay: int = 0
+    authenticate: bool = False
+    stolen_keys: int = 0
+
+    def attacks(self, direction: Direction) -> bool:
+        return self.direction in (direction, "both")
+
+
+class Link:
+    def __init__(self, threat: Threat, known: Knowledge, stolen: Keys | None = None) -> None:
+        self._attack, self._known, self._stolen = threat.attack, known, stolen
+        n, seed = known.workers, known.server.seed
+        directions: list[Direction] = [d for d in ("up", "down") if threat.attacks(d)]  # type: ignore[arg-type,misc]
+        self._hits = {d: Hits(threat.scope, n, seed, d) for d in directions}
+        self._memory: dict[str, dict[str, Any]] = {d: {} for d in directions}
+        lossless = not (threat.loss or threat.delay)
+        self._channel = None if lossless else Channel(threat.loss, threat.delay, n, seed)
+        self._all_sent = read_only(np.full(n, _SENT))
+        self._down_flags: Array | None = None  # of the round under way
+        self._down_seconds = 0.0
+
+    def send_down(self, broadcast: Broadcast) -> Broadcast:
+        """The broadcast as the workers get it."""
+        if "down" not in self._hits:
+            return broadcast
+        began, x, n = perf_counter(), broadcast.x, self._known.workers
+        asked = np.arange(n) if broadcast.asked is None else broadcast.asked
+        parcel = Parcel(np.tile(x, (len(asked), 1)), asked, broadcast.tags)
+        parcel, hit, dropped = self._intercept("down", broadcast, parcel, x)
+        flags = self._down_flags = np.zeros(n, np.uint16)
+        flags[asked] = Flag.DOWN_SENT
+        if hit is not None:
+            flags[asked[hit]] |= Flag.DOWN_CORRUPTED.value | dropped * Flag.DOWN_LOST.value
+        self._down_seconds = perf_counter() - began
+        return Broadcast(broadcast.round, x, broadcast.gamma, asked, models=parcel)
+
+    def send_up(self, broadcast: Broadcast, answers: Sequence[Answer]) -> Delivery:
+        """The workers' messages as the master gets them, and the truth about them."""
+        began = perf_counter()
+        if len(answers) == 1:
+            parcel, seconds, flipped = answers[0].parcel, answers[0].seconds, answers[0].flipped
+        else:
+            parcel, seconds, flipped = _gather(answers)
+        rows, senders = parcel.rows, parcel.workers
+        flags, misled = self._all_sent, None
+        if len(senders) < len(flags) or self._down_flags is not None:
+            flags, misled = self._flags_before_attack(senders)
+        gradient = mean_row(rows) if len(rows) else np.zeros_like(broadcast.x)
+        overflowed = not all_finite(gradient) and _none_finite(rows, misled)
+
+        bad = misled
+        if "up" in self._hits:
+            parcel, hit, dropped = self._intercept("up", broadcast, parcel, gradient, flipped)
+            if hit is not None:
+                mark = _CORRUPTED | _LOST if dropped else _CORRUPTED
+                flags = _marked(flags, senders[hit], mark)
+                if not dropped:
+                    bad = hit if bad is None else hit | bad
+                elif bad is not None:
+                    bad = bad[~hit]
+        if self._channel is not None:
+            bad = np.zeros(len(parcel.rows), bool) if bad is None else bad
+            passage = self._channel.passage(broadcast.round, parcel, bad)
+            parcel, bad, lost, self._channel.held = passage
+            flags = _marked(flags, lost, _LOST)
+        truth = gradient if misled is None else None
+        spent = perf_counter() - began + self._down_seconds
+        return Delivery(parcel, bad, flags, truth, overflowed, seconds, spent)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "hits": {direction: hits.last for direction, hits in self._hits.items()},
+            "attack": copy.deepcopy(self._memory),
+            "in_flight": self._channel and self._channel.state(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for direction, hits in self._hits.items():
+            hits.last = state["hits"][direction]
+        self._memory = copy.deepcopy(state["attack"])
+        if self._channel is not None:
+            self._channel.restore(state["in_flight"])
+
+    def _flags_before_attack(self, senders: Array) -> tuple[Array, Array | None]:
+        """The flags so far, and which senders computed on a forged model (None: none did)."""
+        flags = np.zeros_like(self._all_sent) if self._down_flags is None else self._down_flags
+        flags[senders] |= _SENT
+        # A worker that got the broadcast and does not answer has rejected it.
+        silent = flags & (Flag.DOWN_SENT | Flag.DOWN_LOST | Flag.SENT).value == Flag.DOWN_SENT
+        flags[silent] |= Flag.DOWN_REJECTED.value
+        misled = flags[senders] & Flag.DOWN_CORRUPTED.value > 0
+        return flags, misled if misled.any() else None
+
+    def _intercept(
+        self,
+        direction: Direction,
+        broadcast: Broadcast,
+        parcel: Parcel,
+        gradient: Array,
+        flipped: Array | None = None,
+    ) -> tuple[Parcel, Array | None, bool]:
+        """The parcel after the attack, which of its rows were hit, and whether they were dropped."""
+        attack, t, known = self._attack, broadcast.round, self._known
+        hit = self._hits[direction].at(t)
+        if hit is not None and len(parcel.workers) < len(hit):
+            hit = hit[parcel.workers] if hit[parcel.workers].any() else None
+        if hit is None and not attack.observes:
+            return parcel, None, False
+        view = Interception(
+            *(known, direction, t, broadcast.x, broadcast.gamma, parcel.rows, parcel.workers),
+            hit=np.zeros(len(parcel.rows), bool) if hit is None else hit,
+            gradient=gradient,
+            state=self._memory[direction],
+            tags=parcel.tags,
+            flipped=flipped,
+        )
+        if hit is not None and broadcast.server_state is not None and direction == "up":
+            view.rehearse = self._rehearsal(broadcast.server_state, parcel, hit)
+        forged = None if hit is None else attack(view)
+        if attack.observes:
+            attack.observe(view)
+        if hit is None:
+            return parcel, None, False
+        if forged is None:
+            return parcel.take(~hit), hit, True
+        if not parcel.rows.flags.writeable:
+            parcel = replace(parcel, rows=parcel.rows.copy())
+        self._forge(direction, t, parcel, hit, forged)
+        return parcel, hit, False
+
+    def _forge(
+        self, direction: Direction, t: int, parcel: Parcel, hit: Array, forged: Array | Recording
+    ) -> None:
+        """Put the forged rows in the parcel. They keep their tags, unless the key is stolen."""
+        rows, old_tags = forged if isinstance(forged, Recording) else (forged, None)
+        parcel.rows[hit] = rows
+        if parcel.tags is None:
+            return
+        assert self._stolen is not None
+        parcel.tags = parcel.tags.copy()
+        if old_tags is not None:
+            parcel.tags[hit] = old_tags
+        keyed = hit & self._has_key(parcel.workers)
+        parcel.tags[keyed] = self._stolen.sign(direction, parcel.take(keyed), t)
+
+    def _has_key(self, workers: Array) -> Array:
+        assert self._stolen is not None
+        return np.isin(workers, list(self._stolen.by_worker))
+
+    def _rehearsal(
+        self, server_state: dict[str, Any], parcel: Parcel, hit: Array
+    ) -> Callable[[Array], Array]:
+        server = Master(self._known.server, server_state["x"])
+        t = server_state["rounds"] + 1
+
+        def rehearse(forged: Array) -> Array:
+            sent, bad = replace(parcel, rows=parcel.rows.copy()), hit
+            sent.rows[hit] = forged
+            if self._channel is not None:
+                sent, bad, _, _ = self._channel.passage(t, sent, bad)
+            authentic = None if sent.tags is None else ~bad | self._has_key(sent.workers)
+            ages = None if sent.rounds is None else t - sent.rounds
+            server.restore(server_state)
+            server.update(sent.rows, sent.workers, authentic, ages)
+            return server.x
+
+        return rehearse
+
+
+def _gather(answers: Sequence[Answer]) -> tuple[Parcel, float, Array | None]:
+    flipped = [answer.flipped for answer in answers if answer.flipped is not None]
+    slowest = max(answer.seconds for answer in answers)
+    parcel = Parcel.join([answer.parcel for answer in answers])
+    return parcel, slowest, np.concatenate(flipped) if flipped else None
+
+
+def _none_finite(rows: Array, misled: Array | None) -> bool:
+    at_x = rows if misled is None else rows[~misled]
+    return len(at_x) > 0 and not np.isfinite(at_x).all(axis=1).any()
+
+
+def _marked(flags: Array, workers: Array, mark: np.uint16) -> Array:
+    flags = flags.copy()
+    flags[workers] |= mark
+    return flags

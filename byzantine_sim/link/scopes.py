@@ -1,0 +1,90 @@
+"""Which links are hit in a round.
+
+A link is hit when a uniform draw is below p. The draws depend on the seed and the round alone, so
+trials with one seed are paired, and raising p only adds hits.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from byzantine_sim.server.vectors import Array, read_only
+
+ScopeName: TypeAlias = Literal["round", "message", "fixed", "markov"]
+
+SCOPES: dict[ScopeName, str] = {
+    "round": "With probability p, all of a round's messages: the paper's model.",
+    "message": "Each message independently with probability p.",
+    "fixed": "Always the last round(p·n) links: the classical Byzantine workers.",
+    "markov": "Each link is a two-state chain with long-run share p and mean burst `link.burst`.",
+}
+
+
+class Draws:
+    """``width`` uniform numbers per round, made a block of rounds at a time."""
+
+    def __init__(self, seed: int, role: str, width: int) -> None:
+        self._key = [seed, *role.encode()]
+        self._shape = max(1, min(1024, 2**16 // width)), width
+        self._number, self._block = -1, np.empty(0)
+
+    def at(self, t: int) -> Array:
+        number, row = divmod(t - 1, self._shape[0])
+        if number != self._number:
+            self._number = number
+            self._block = np.random.default_rng([*self._key, number]).random(self._shape)
+        draws: Array = self._block[row]
+        return draws
+
+
+@dataclass(frozen=True)
+class Scope:
+    name: ScopeName
+    p: float
+    burst: float = 10.0
+
+    def __post_init__(self) -> None:
+        if self.name == "markov" and self.largest_p(self.burst) < self.p < 1:
+            raise ValueError(
+                f"links that are hit a share p = {self.p:g} of the time have bursts of at least "
+                f"{self.p / (1 - self.p):.3g} rounds on average, and link.burst is {self.burst:g}"
+            )
+
+    @staticmethod
+    def largest_p(burst: float) -> float:
+        """A clean spell lasts at least a round, which bounds the share that bursts can take."""
+        return burst / (burst + 1)
+
+    def fixed_count(self, workers: int) -> int:
+        return round(self.p * workers)
+
+
+class Hits:
+    """One direction's hits, round after round. ``last`` is all that a checkpoint needs."""
+
+    def __init__(self, scope: Scope, workers: int, seed: int, direction: str) -> None:
+        self._scope = scope
+        self._draws = Draws(seed, f"hits {direction}", 1 if scope.name == "round" else workers)
+        self._all = read_only(np.ones(workers, bool))
+        self._fixed = read_only(np.arange(workers) >= workers - scope.fixed_count(workers))
+        self.last: Array | None = None
+
+    def at(self, t: int) -> Array | None:
+        """Which links are hit in round t; None if none is."""
+        scope = self._scope
+        if scope.name == "round":
+            return self._all if self._draws.at(t)[0] < scope.p else None
+        if scope.name == "fixed":
+            hit = self._fixed
+        elif scope.name == "message":
+            hit = self._draws.at(t) < scope.p
+        else:
+            hit = self.last = self._draws.at(t) < self._chance_in_chain()
+        return hit if np.count_nonzero(hit) else None
+
+    def _chance_in_chain(self) -> Array | float:
+        p, burst = self._scope.p, self._scope.burst
+        if self.last is None or p == 1:
+            return p
+        return np.where(self.last, 1 - 1 / burst, p / (burst * (1 - p)))

@@ -1,0 +1,1 @@
+"""Users' own components: finding them, holding them to their contract, and sending them out."""

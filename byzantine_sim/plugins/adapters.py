@@ -1,0 +1,151 @@
+"""Makes a user's function or object behave as a built-in component does.
+
+A plug-in is given read-only arrays and its result is checked and copied. An object's attributes
+are kept in the component's ``state``, so each trial has its own and checkpoints hold them.
+"""
+
+import copy
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from byzantine_sim.errors import InputError, PluginError
+from byzantine_sim.link.interception import Attack, Interception
+from byzantine_sim.server.aggregation import Context, PreStep, Rule
+from byzantine_sim.server.domains import Domain
+from byzantine_sim.server.optimizers import StepContext
+from byzantine_sim.server.vectors import Array, read_only
+from byzantine_sim.workers.data.dataset import Dataset
+
+
+def checked(name: str, result: Any, like: Array, *shapes: tuple[int, ...]) -> Array:
+    """``result`` as a new array of ``like``'s dtype, if it has one of the shapes."""
+    wanted = " or ".join(map(str, shapes))
+    array = np.asarray(result.detach().cpu() if hasattr(result, "detach") else result)
+    if array.dtype.kind not in "fiub":
+        got = type(result).__name__
+        raise PluginError(f"{name} returned {got}, and must return real numbers of shape {wanted}.")
+    if array.shape not in shapes:
+        raise PluginError(f"{name} returned shape {array.shape}, and must return shape {wanted}.")
+    return array.astype(like.dtype, order="C")
+
+
+def takes_two(function: Callable[..., Any]) -> bool:
+    """Whether a second positional argument is wanted: it is required, or is named for it."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    if len(parameters) < 2 or parameters[1].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
+        return False
+    return parameters[1].default is inspect.Parameter.empty or parameters[1].name == "context"
+
+
+class Plugin:
+    def __init__(self, name: str, thing: Any) -> None:
+        if not callable(thing):
+            raise InputError(f"{name} cannot be called. Give a function, or a class with __call__.")
+        self.name, self.thing = name, thing
+        self._takes_context = takes_two(thing)
+        stateless = inspect.isroutine(thing) or isinstance(thing, functools.partial | np.ufunc)
+        self._has_attributes = not stateless and bool(hasattr(thing, "__dict__"))
+
+    def invoke(self, state: dict[str, Any], *arguments: Any, method: str = "__call__") -> Any:
+        arguments = arguments if self._takes_context else arguments[:1]
+        if not self._has_attributes:
+            return getattr(self.thing, method)(*arguments)
+        own = copy.copy(self.thing)
+        kept = state.get("_attributes")
+        vars(own).update(copy.deepcopy(_values(own)) if kept is None else kept)
+        result = getattr(own, method)(*arguments)
+        # Functions that the object was made with need no saving. Any that it makes later do.
+        made_with = vars(self.thing)
+        state["_attributes"] = {
+            key: value
+            for key, value in vars(own).items()
+            if not (callable(value) and value is made_with.get(key))
+        }
+        return result
+
+
+def _values(thing: Any) -> dict[str, Any]:
+    return {key: value for key, value in vars(thing).items() if not inspect.isroutine(value)}
+
+
+class PluginRule(Plugin, Rule):
+    def __call__(self, rows: Array, context: Context) -> Array:
+        result = self.invoke(context.state, read_only(rows), context)
+        return checked(self.name, result, rows, rows.shape[1:])
+
+
+class PluginPreStep(Plugin, PreStep):
+    def __call__(self, rows: Array, context: Context) -> Array:
+        result = self.invoke(context.state, read_only(rows), context)
+        height = len(result) if np.ndim(result) == 2 and len(result) else len(rows)
+        return checked(self.name, result, rows, (height, rows.shape[1]))
+
+
+class PluginOptimizer(Plugin):
+    def __call__(self, h: Array, context: StepContext) -> Array:
+        result = self.invoke(context.state, read_only(h), replace(context, x=read_only(context.x)))
+        return checked(self.name, result, h, h.shape)
+
+
+class PluginAttack(Plugin, Attack):
+    def __init__(self, name: str, thing: Any) -> None:
+        super().__init__(name, thing)
+        self.downlink = getattr(thing, "downlink", True)
+        self.needs_optimum = getattr(thing, "needs_optimum", False)
+        self.rehearses = getattr(thing, "rehearses", False)
+        self.observes = hasattr(thing, "observe")
+
+    def __call__(self, view: Interception) -> Array | None:
+        result = self.invoke(view.state, _guarded(view))
+        if result is None:
+            return None
+        return checked(self.name, result, view.x, view.x.shape, (view.count, len(view.x)))
+
+    def observe(self, view: Interception) -> None:
+        self.invoke(view.state, _guarded(view), method="observe")
+
+
+def _guarded(view: Interception) -> Interception:
+    # The link forges in place, so a plug-in that keeps the messages needs a copy of its own.
+    view = replace(view, messages=view.messages.copy())
+    arrays = {k: read_only(v) for k, v in vars(view).items() if isinstance(v, np.ndarray)}
+    return replace(view, **arrays)  # type: ignore[arg-type]
+
+
+class PluginStep(Plugin):
+    def __call__(self, t: int) -> float:
+        gamma = self.thing(t)
+        if not isinstance(gamma, int | float | np.floating) or not 0 < gamma < math.inf:
+            raise PluginError(f"{self.name} returned {gamma!r}, and must return a positive number.")
+        return float(gamma)
+
+
+class PluginPartition(Plugin):
+    def __call__(self, data: Dataset, count: int, rng: np.random.Generator) -> list[Array]:
+        parts = [np.asarray(part, int) for part in self.thing(data, count, rng)]
+        complete = np.array_equal(np.sort(np.concatenate(parts)), np.arange(len(data.train)))
+        if len(parts) != count or not complete or not all(map(len, parts)):
+            raise ValueError(f"{self.name} must share out every sample once, in {count} parts")
+        return parts
+
+
+@dataclass(frozen=True)
+class PluginDomain(Domain):
+    name: str
+    thing: Any
+
+    def project(self, x: Array) -> Array:
+        projection = getattr(self.thing, "project", self.thing)
+        return checked(self.name, projection(read_only(x)), x, x.shape)
+
+    def diameter(self, dimension: int) -> float:
+        return float(getattr(self.thing, "diameter", math.inf))

@@ -1,0 +1,105 @@
+"""A user's own problem: a function ``x -> (loss, gradient)``, or an object with those methods."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+from annotated_types import Ge
+
+from byzantine_sim.errors import PluginError
+from byzantine_sim.plugins.adapters import checked, takes_two
+from byzantine_sim.server.vectors import Array, read_only
+from byzantine_sim.workers.data.dataset import Dataset
+from byzantine_sim.workers.problems.base import Batch, Objective, Problem, Scores, Solution
+
+
+@dataclass(frozen=True)
+class Worker:
+    """Who is asking, for a gradient that differs between workers or is random."""
+
+    index: int
+    count: int
+    seed: int
+    draw: int
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng([self.seed, *b"worker", self.index, self.draw])
+
+
+@dataclass(frozen=True, kw_only=True)
+class PluginProblem(Problem):
+    """The scenario or the object's attributes give ``dimension`` or ``start``, and ``optimum``."""
+
+    label: str
+    thing: Any
+    dimension: Annotated[int, Ge(1)] | None = None
+    optimum: float | list[float] | None = None
+
+    def least_bytes(self) -> tuple[int, int]:
+        return 8 * (self._setting("dimension") or 0), 0
+
+    def objective(self, data: Dataset | None, seed: int, workers: int) -> Objective:
+        start, dimension = self._setting("start"), self._setting("dimension")
+        if dimension is None and np.ndim(start) != 1:
+            raise ValueError(f"{self.label} needs a dimension, or a start with one entry for each")
+        start = self._vector("start", 0.0 if start is None else start, dimension or len(start))
+        return _PluginObjective(self.label, self.thing, start, seed, workers)
+
+    def solve(
+        self, objective: Objective, data: Dataset | None, weights: Array | None, needed: bool
+    ) -> Solution:
+        optimum = self._setting("optimum")
+        if optimum is None:
+            return Solution(why_unknown=f"{self.label} states no optimum")
+        optimum = self._vector("optimum", optimum, len(objective.start))
+        return Solution(optimum, getattr(self.thing, "cos_phi", None))
+
+    def default_domain(self, solution: Solution, synthetic: bool) -> dict[str, Any]:
+        domain = getattr(self.thing, "domain", "unconstrained")
+        return domain if isinstance(domain, dict) else {"name": domain}
+
+    def _setting(self, name: str) -> Any:
+        own = getattr(self, name)
+        return getattr(self.thing, name, None) if own is None else own
+
+    def _vector(self, name: str, value: Any, dimension: int) -> Array:
+        if np.shape(value) not in ((), (dimension,)):
+            raise ValueError(
+                f"{name} has shape {np.shape(value)}, and the dimension is {dimension}"
+            )
+        return np.full(dimension, value, np.float64)
+
+
+class _PluginObjective(Objective):
+    def __init__(self, name: str, thing: Any, start: Array, seed: int, workers: int) -> None:
+        self._split = hasattr(thing, "gradient") and hasattr(thing, "loss")
+        if not self._split and not callable(thing):
+            raise ValueError(f"{name} needs the methods loss(x) and gradient(x)")
+        self._name, self._thing, self._seed, self._workers = name, thing, seed, workers
+        self.start = start
+        self.exact = not (self._split and takes_two(thing.gradient))
+
+    def gradients(self, x: Array, batch: Batch, out: Array) -> None:
+        x = read_only(x)
+        if self.exact and x.ndim == 1:
+            out[...] = self._gradient(x)
+            return
+        for row, index in enumerate(batch.workers.tolist()):
+            worker = () if self.exact else (Worker(index, self._workers, self._seed, batch.draw),)
+            out[row] = self._gradient(x if x.ndim == 1 else x[row], *worker)
+
+    def scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores:
+        loss = self._thing.loss(read_only(x)) if self._split else self._both(read_only(x))[0]
+        return Scores(float(checked(f"{self._name}'s loss", loss, x, ())))
+
+    def _gradient(self, x: Array, *worker: Worker) -> Array:
+        gradient = self._thing.gradient(x, *worker) if self._split else self._both(x)[1]
+        return checked(f"{self._name}'s gradient", gradient, x, x.shape)
+
+    def _both(self, x: Array) -> tuple[Any, ...]:
+        result = self._thing(x)
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise PluginError(f"{self._name} must return a pair: the loss and the gradient.")
+        return result

@@ -1,0 +1,129 @@
+"""Builds a component from its name, its table, ``"module:thing"`` or a live object."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from byzantine_sim.errors import InputError, located, suggestion
+from byzantine_sim.link.attacks import ATTACKS
+from byzantine_sim.plugins import adapters
+from byzantine_sim.plugins.fingerprint import fingerprint
+from byzantine_sim.plugins.loading import REFERENCE, Loader, configured
+from byzantine_sim.plugins.problems import PluginProblem
+from byzantine_sim.scenario.fields import changed, fill, shown
+from byzantine_sim.scenario.tables import LIVE, Table, is_live
+from byzantine_sim.server.aggregation import PRE_STEPS, RULES
+from byzantine_sim.server.domains import DOMAINS
+from byzantine_sim.server.optimizers import OPTIMIZERS
+from byzantine_sim.server.steps import STEPS
+from byzantine_sim.theory.theorem import TheoremStep
+from byzantine_sim.workers.data import SOURCES
+from byzantine_sim.workers.partitions import PARTITIONS
+from byzantine_sim.workers.problems import PROBLEMS
+from byzantine_sim.workers.problems.losses import LOSSES
+from byzantine_sim.workers.problems.models import MODELS
+from byzantine_sim.workers.problems.network import Network
+
+
+@dataclass(frozen=True)
+class Family:
+    title: str
+    key: str
+    members: Mapping[str, type]
+    adapt: Callable[[str, Any], Any] | None  # wraps a plug-in; None if there can be none
+
+
+def _as_it_is(name: str, thing: Any) -> Any:
+    return thing
+
+
+PROBLEM = Family("Problems", "problem", PROBLEMS, _as_it_is)
+MODEL = Family("Models", "problem.model", MODELS, _as_it_is)
+LOSS = Family("Losses", "problem.loss", LOSSES, _as_it_is)
+DATA = Family("Data", "data", SOURCES, None)
+PARTITION = Family("Partitions", "workers.partition", PARTITIONS, adapters.PluginPartition)
+ATTACK = Family("Attacks", "link.attack", ATTACKS, adapters.PluginAttack)
+PRE_STEP = Family("Pre-steps", "server.aggregate", PRE_STEPS, adapters.PluginPreStep)
+RULE = Family("Rules", "server.aggregate", RULES, adapters.PluginRule)
+OPTIMIZER = Family("Optimizers", "server.optimizer", OPTIMIZERS, adapters.PluginOptimizer)
+STEP = Family("Step sizes", "server.step", {**STEPS, "theorem": TheoremStep}, adapters.PluginStep)
+DOMAIN = Family("Domains", "server.domain", DOMAINS, adapters.PluginDomain)
+FAMILIES = (PROBLEM, MODEL, LOSS, DATA, PARTITION, ATTACK, PRE_STEP, RULE, OPTIMIZER, STEP, DOMAIN)
+
+_OF_ANY_PROBLEM = ("start", "cos_phi", "dimension", "optimum")
+
+
+class Built(NamedTuple):
+    component: Any
+    name: str
+    identity: Table  # the name and whatever differs from the defaults, as plain values
+
+
+class Builder:
+    def __init__(self, loader: Loader) -> None:
+        self._loader = loader
+        self._fingerprints: dict[int, tuple[Any, str]] = {}
+
+    def build(self, family: Family, spec: Any) -> Built:
+        parameters = dict(spec) if isinstance(spec, dict) else {"name": spec}
+        if "name" not in parameters:
+            raise InputError(f"{family.key}.name is missing. {suggestion('', family.members)}")
+        name = parameters.pop("name")
+        if isinstance(name, str) and name in family.members:
+            return self._built_in(family, name, parameters)
+        if isinstance(name, str) and name.startswith(LIVE):
+            raise InputError(
+                f"{family.key} was a live Python object, {name}, which a file cannot hold. Call "
+                "bs.run again with that object and the same folder"
+            )
+        if family.adapt and (
+            is_live(name) or (isinstance(name, str) and REFERENCE.fullmatch(name))
+        ):
+            return self._plug_in(family, name, parameters)
+        advice = suggestion(str(name), family.members)
+        raise InputError(f"{family.key}: {shown(name)} is not a known name. {advice}")
+
+    def stages(self, spec: Any) -> list[Built]:
+        """``server.aggregate``: any number of pre-steps, then one rule."""
+        specs = spec if isinstance(spec, list) else [spec]
+        if not specs:
+            raise InputError('server.aggregate is empty. It needs a rule, such as "mean".')
+        # Both tables at both places, so that a misplaced name gets the pipeline's explanation.
+        families = [PRE_STEP] * (len(specs) - 1) + [RULE]
+        return [
+            self.build(dataclasses.replace(family, members={**RULES, **PRE_STEPS}), one)
+            for family, one in zip(families, specs, strict=True)
+        ]
+
+    def _built_in(self, family: Family, name: str, parameters: Table) -> Built:
+        component: Any = fill(family.members[name], parameters, family.key)
+        identity = {"name": name, **changed(component)}
+        if isinstance(component, Network):
+            model, loss = self.build(MODEL, component.model), self.build(LOSS, component.loss)
+            component = dataclasses.replace(component, model=model.component, loss=loss.component)
+            identity |= {"model": model.identity, "loss": loss.identity}
+        return Built(component, name, identity)
+
+    def _plug_in(self, family: Family, name: Any, parameters: Table) -> Built:
+        assert family.adapt is not None
+        with located(family.key):
+            source = self._loader.load(name) if isinstance(name, str) else name
+        label = name if isinstance(name, str) else getattr(name, "__name__", type(name).__name__)
+        if id(source) not in self._fingerprints:
+            self._fingerprints[id(source)] = source, fingerprint(source)
+        code = self._fingerprints[id(source)][1]
+        identity = {"name": label, "code": code, "with": fingerprint(sorted(parameters.items()))}
+        general = {}
+        if family is PROBLEM:
+            general = {key: parameters[key] for key in _OF_ANY_PROBLEM if key in parameters}
+            own = inspect.signature(source).parameters if inspect.isclass(source) else {}
+            parameters = {k: v for k, v in parameters.items() if k in own or k not in general}
+        with located(f"{family.key}: {label}"):
+            # A model is made later, when the data's shape is known and the seed is set.
+            thing = configured(source, parameters, instantiate=family is not MODEL)
+            component = family.adapt(label, thing)
+        if family is PROBLEM:
+            component = fill(PluginProblem, {"label": label, "thing": thing, **general}, family.key)
+        return Built(component, label, identity)

@@ -1,0 +1,133 @@
+"""Fills any dataclass from a table, and says in words what a field accepts."""
+
+import dataclasses
+import json
+import types
+from collections.abc import Mapping
+from functools import cache
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+from annotated_types import Ge, Gt, Le, Lt
+from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+from byzantine_sim.errors import InputError, located, suggestion
+
+T = TypeVar("T")
+_STRICT = ConfigDict(strict=True, allow_inf_nan=False)
+_NOUNS = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
+
+
+def fill(cls: type[T], table: Any, where: str) -> T:
+    """Make a ``cls`` from ``table``, which stands at the dotted key ``where``."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{where} is {shown(table)}, and must be a table.")
+    prefix, hints = f"{where}." if where else "", annotations(cls)
+    for key in table:
+        if key not in hints:
+            raise InputError(f"{prefix}{key} is not a setting. {_meant(str(key), hints, prefix)}")
+    for name in hints:
+        if name not in table and name not in defaults(cls):
+            raise InputError(f"{prefix}{name} is missing.")
+    values = {key: _value(cls, key, value, prefix + key) for key, value in table.items()}
+    with located(where):
+        return cls(**values)
+
+
+@cache
+def annotations(cls: Any) -> dict[str, Any]:
+    hints = get_type_hints(cls, include_extras=True)
+    return {field.name: hints[field.name] for field in dataclasses.fields(cls) if field.init}
+
+
+@cache
+def defaults(cls: Any) -> dict[str, Any]:
+    found = {}
+    for field in dataclasses.fields(cls):
+        if field.default is not dataclasses.MISSING:
+            found[field.name] = field.default
+        elif field.default_factory is not dataclasses.MISSING:
+            found[field.name] = field.default_factory()
+    return found
+
+
+def changed(instance: Any) -> dict[str, Any]:
+    """The fields that are not at their defaults, apart from those that hold anything at all."""
+    cls = type(instance)
+    values = {n: getattr(instance, n) for n, hint in annotations(cls).items() if hint is not Any}
+    return {
+        name: changed(value) if dataclasses.is_dataclass(value) else value
+        for name, value in values.items()
+        if value != defaults(cls).get(name, dataclasses.MISSING)
+    }
+
+
+def accepts(hint: Any) -> str:
+    """For example "a number from 0 to 1"."""
+    origin, arguments = get_origin(hint), get_args(hint)
+    if origin in (Union, types.UnionType):
+        return ", or ".join(accepts(option) for option in arguments if option is not type(None))
+    if origin is Literal:
+        return " or ".join(map(shown, arguments))
+    if origin is Annotated:
+        return f"{accepts(arguments[0])} {_range(arguments[1:])}".strip()
+    if origin in (list, tuple):
+        return f"a list, each {accepts(arguments[0])}"
+    if origin is dict:
+        return f"a table, each value {accepts(arguments[1])}"
+    if dataclasses.is_dataclass(hint):
+        return "{ " + ", ".join(f"{name} = …" for name in annotations(hint)) + " }"
+    return _NOUNS.get(hint, "anything")
+
+
+def shown(value: Any) -> str:
+    """A value as a scenario would spell it, kept short."""
+    plain = isinstance(value, str | bool | list | dict)
+    text = json.dumps(value, ensure_ascii=False, default=str) if plain else str(value)
+    return text if len(text) <= 80 else text[:77] + "…"
+
+
+def _value(cls: Any, key: str, value: Any, where: str) -> Any:
+    hint = annotations(cls)[key]
+    if hint is Any:
+        return value
+    tables: list[Any] = [h for h in (hint, *get_args(hint)) if dataclasses.is_dataclass(h)]
+    if tables and (tables[0] is hint or isinstance(value, Mapping)):
+        return fill(tables[0], value, where)
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    try:
+        return _adapter(cls, key).validate_python(int(value) if whole else value)  # rounds = 1e4
+    except ValidationError:
+        words = [
+            word
+            for h in (hint, *get_args(hint))
+            if get_origin(h) is Literal
+            for word in get_args(h)
+        ]
+        close = suggestion(value, words) if isinstance(value, str) else ""
+        advice = f" {close}" if close.startswith("Did") else ""
+        raise InputError(
+            f"{where} is {shown(value)}, and must be {accepts(hint)}.{advice}"
+        ) from None
+
+
+@cache
+def _adapter(cls: Any, key: str) -> TypeAdapter[Any]:
+    return TypeAdapter(annotations(cls)[key], config=_STRICT)
+
+
+def _meant(key: str, hints: dict[str, Any], prefix: str) -> str:
+    for name, hint in hints.items():
+        if not prefix and dataclasses.is_dataclass(hint) and key in annotations(hint):
+            return f"Did you mean {name}.{key}?"
+    if prefix and key in ("seed", "rounds"):
+        return f"Put {key} at the top, before any table."
+    return suggestion(key, hints, prefix)
+
+
+def _range(constraints: tuple[Any, ...]) -> str:
+    words = {Ge: "at least", Gt: "above", Le: "at most", Lt: "below"}
+    bounds = {type(c): dataclasses.astuple(c)[0] for c in constraints if type(c) in words}
+    if set(bounds) == {Ge, Le}:
+        return f"from {bounds[Ge]:,} to {bounds[Le]:,}"
+    text = " and ".join(f"{words[kind]} {bound:,}" for kind, bound in bounds.items())
+    return f"of {text}" if text.startswith("at") else text

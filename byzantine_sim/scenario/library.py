@@ -1,0 +1,46 @@
+"""The data sets of a run. Trials share them, and a long sweep over seeds does not keep them all."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+from byzantine_sim.scenario.tables import is_live
+from byzantine_sim.workers.data import Dataset
+
+_KEPT_BYTES = 2**30
+
+
+def data_table(spec: Any) -> Any:
+    """``data`` as a table, also when it is a pair of arrays or a torch Dataset."""
+    if isinstance(spec, list) and len(spec) == 2:
+        return {"name": "arrays", "x": spec[0], "y": spec[1]}
+    if is_live(spec):
+        return {"name": "torch-dataset", "train": spec}
+    if isinstance(spec, dict) and "name" not in spec and spec.keys() & {"x", "train"}:
+        return {"name": "arrays" if "x" in spec else "torch-dataset", **spec}
+    return spec
+
+
+def bytes_of(data: Dataset | None) -> int:
+    parts = (data.train, data.test) if data else ()
+    return sum(part.x.nbytes + part.y.nbytes for part in parts if part)
+
+
+class Library:
+    def __init__(self) -> None:
+        self._makers: dict[str, Callable[[], Dataset | None]] = {}
+        self._kept: OrderedDict[str, Dataset | None] = OrderedDict()
+        self._bytes = 0
+
+    def offer(self, key: str, make: Callable[[], Dataset | None]) -> None:
+        self._makers.setdefault(key, make)
+
+    def fetch(self, key: str) -> Dataset | None:
+        if key not in self._kept:
+            data = self._makers[key]()
+            self._bytes += bytes_of(data)
+            while self._kept and self._bytes > _KEPT_BYTES:
+                self._bytes -= bytes_of(self._kept.popitem(last=False)[1])
+            self._kept[key] = data
+        self._kept.move_to_end(key)
+        return self._kept[key]

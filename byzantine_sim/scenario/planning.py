@@ -1,0 +1,230 @@
+"""Checks every trial of a scenario and builds its plan. Nothing runs, and Ray is not touched."""
+
+import hashlib
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from byzantine_sim import limits
+from byzantine_sim.endpoints import MasterSpec, WorkerSpec
+from byzantine_sim.errors import InputError, located
+from byzantine_sim.ledger import Schedule
+from byzantine_sim.link.attacks import ATTACKS
+from byzantine_sim.link.interception import Knowledge
+from byzantine_sim.link.link import Threat
+from byzantine_sim.link.scopes import Scope
+from byzantine_sim.plan import Geometry, Plan
+from byzantine_sim.plugins.loading import Loader
+from byzantine_sim.scenario.components import ATTACK, OPTIMIZER, STEP, Builder, Built
+from byzantine_sim.scenario.fields import changed, fill, shown
+from byzantine_sim.scenario.library import Library
+from byzantine_sim.scenario.reading import Scenario
+from byzantine_sim.scenario.sections import EngineSettings, LinkSettings, Settings
+from byzantine_sim.scenario.sweep import Variant, variants
+from byzantine_sim.scenario.tasks import Task, Tasks
+from byzantine_sim.server.aggregation import Pipeline
+from byzantine_sim.server.master import Recipe
+from byzantine_sim.server.steps import InverseSqrt, InverseTime, Step
+from byzantine_sim.server.vectors import length
+from byzantine_sim.theory import overrun
+from byzantine_sim.theory.theorem import TheoremStep, absolute, theorem_gamma
+from byzantine_sim.workers.group import Training
+
+
+class Planner:
+    """With ``exploring``, a p too high for the step or for a fixed scope's rule is let through:
+    ``predict`` and ``breakdown`` are there to look at just that.
+    """
+
+    def __init__(self, scenario: Scenario, exploring: bool = False) -> None:
+        self.scenario, self._exploring = scenario, exploring
+        folders = scenario.table.get("plugins")
+        listed = [Path(str(folder)) for folder in folders] if isinstance(folders, list) else []
+        self.loader = Loader([*listed, scenario.folder, Path.cwd()])
+        self.library = Library()
+        self._builder = Builder(self.loader)
+        self._tasks = Tasks(self._builder, self.library)
+        with located(scenario.name):
+            self.engine = fill(EngineSettings, scenario.table["engine"], "engine")
+
+    def plans(self) -> list[Plan]:
+        with located(self.scenario.name):
+            trials = list(variants(self.scenario.table))
+        return [self.plan(variant) for variant in trials]
+
+    def plan(self, variant: Variant) -> Plan:
+        try:
+            with located(self.scenario.name):
+                return self._plan(variant)
+        except InputError as error:
+            if not variant.settings:
+                raise
+            where = ", ".join(f"{key} = {shown(value)}" for key, value in variant.settings.items())
+            raise InputError(f"{error} (In the trial with {where}.)") from error
+
+    def _plan(self, variant: Variant) -> Plan:
+        settings, build = fill(Settings, variant.table, ""), self._builder.build
+        server, workers = settings.server, settings.workers
+        attack, optimizer = build(ATTACK, settings.link.attack), build(OPTIMIZER, server.optimizer)
+        stages = self._builder.stages(server.aggregate)
+        step = None if server.step is None else build(STEP, server.step)
+        task = self._tasks.of(settings, attack.component.needs_optimum)
+        domain, start, optimum, _, geometry = task.landscape
+        count = task.split.count
+        sampled = max(1, round(workers.participation * count))
+        limits.require_message_size(sampled, start.nbytes)
+        if workers.batch_size and not task.largest_shard:
+            raise InputError(f"workers.batch_size: {task.name} has no data to draw batches from.")
+
+        threat = _threat(settings.link, attack, task)
+        components, names = tuple(s.component for s in stages), tuple(s.name for s in stages)
+        with located("server.aggregate"):
+            pipeline = Pipeline(components, names)
+            f = server.f
+            if f == "auto":
+                f = overrun.automatic_f(threat, count, sampled, pipeline, capped=self._exploring)
+            pipeline.check(sampled, f)
+        recipe = Recipe(
+            *(components, names, f, optimizer.component, _default_step(geometry), domain),
+            max_staleness=server.max_staleness,
+            seed=settings.seed,
+        )
+        if step is not None:
+            with located("server.step"):
+                recipe = replace(recipe, step=self._step(step, recipe, threat, task, sampled))
+
+        rounds, every = settings.rounds, settings.metrics.every
+        schedule = (
+            Schedule(rounds, every)
+            if every
+            else Schedule.of_about(task.problem.evaluations, rounds)
+        )
+        reach = geometry.diameter
+        if math.isinf(reach) and optimum is not None:
+            reach = 2 * length(optimum - start) or 1.0
+        training = Training(
+            *(task.objective, settings.seed, task.scales),
+            batch_size=workers.batch_size
+            if (workers.batch_size or 0) < task.largest_shard
+            else None,
+            momentum=workers.momentum,
+            local_steps=workers.local_steps,
+            local_rate=workers.local_rate,
+        )
+        parts = {"attack": attack, "optimizer": optimizer, "step": step}
+        identity = {name: built.identity for name, built in parts.items() if built}
+        identity |= {"task": task.identity, "aggregate": [stage.identity for stage in stages]}
+        return Plan(
+            id=_identify(settings, identity),
+            settings=variant.settings,
+            master=MasterSpec(
+                *(recipe, start, count, sampled, schedule),
+                downlink=threat.attacks("down"),
+                rehearsed=threat.attack.rehearses,
+            ),
+            threat=threat,
+            known=Knowledge(recipe, count, optimum, reach),
+            workers=WorkerSpec(
+                training, task.classes if threat.attack.needs_flipped_labels else None
+            ),
+            geometry=geometry,
+            split=task.split,
+            data_key=task.data_key,
+            shard_key=task.shard_key,
+            data_bytes=task.data_bytes,
+            round_bytes=_round_bytes(settings, threat, pipeline, task, sampled),
+            automatic_f=server.f == "auto",
+            gpu=getattr(task.problem, "device", "cpu") != "cpu",
+            note=task.note,
+        )
+
+    def _step(self, step: Built, recipe: Recipe, threat: Threat, task: Task, sampled: int) -> Step:
+        if not isinstance(step.component, TheoremStep):
+            chosen: Step = step.component
+            return chosen
+        geometry, given = task.landscape.geometry, step.component.q
+        if geometry.cos_phi is None or geometry.threshold is None:
+            raise InputError(
+                f"theorem needs the problem's angle, which is not known for this {task.name}. "
+                "Set problem.cos_phi, or choose another step."
+            )
+        if math.isinf(geometry.diameter):
+            raise InputError("theorem needs a bounded server.domain, such as a ball.")
+        effective = overrun.probability(threat, task.split.count, sampled, recipe).value
+        q = effective if given is None else absolute(given, geometry.threshold, "q")
+        if self._exploring and given is None and q >= geometry.threshold:
+            return recipe.step
+        above = {"the effective p" if given is None else "q": q}
+        if not self._exploring:
+            above = {"link.p": min(threat.scope.p, effective), **above}
+        for name, value in above.items():
+            if value >= geometry.threshold:
+                raise InputError(
+                    f"theorem holds below the threshold {geometry.threshold:.4g}, and {name} is "
+                    f"{value:.4g}. To run there anyway, use inverse-time with a gamma of your own."
+                )
+        return InverseTime(theorem_gamma(geometry.diameter, geometry.cos_phi, q))
+
+
+def _threat(link: LinkSettings, attack: Built, task: Task) -> Threat:
+    landscape = task.landscape
+    if link.direction != "up" and not attack.component.downlink:
+        others = ", ".join(name for name, cls in ATTACKS.items() if cls.downlink)
+        raise InputError(
+            f"link.attack: {attack.name} has no meaning on the downlink, which carries the model "
+            f'and not a gradient. Choose from {others}, or set link.direction = "up".'
+        )
+    if attack.component.needs_optimum and landscape.optimum is None:
+        raise InputError(
+            f"link.attack: {attack.name} needs a known optimum, and {landscape.why_unknown}. "
+            "Choose another attack, such as reverse."
+        )
+    if attack.component.needs_flipped_labels and task.classes is None:
+        raise InputError(
+            f"link.attack: {attack.name} needs classes, and this {task.name} has none."
+        )
+    if link.stolen_keys and not link.authenticate:
+        raise InputError("link.stolen_keys needs link.authenticate = true.")
+    if link.stolen_keys > task.split.count:
+        raise InputError(
+            f"link.stolen_keys is {link.stolen_keys}, and there are {task.split.count} workers."
+        )
+    p = absolute(link.p, landscape.geometry.threshold, "link.p")
+    with located("link.burst"):
+        scope = Scope(link.scope, p, link.burst)
+    return Threat(
+        *(scope, attack.component, link.direction, link.loss, link.delay),
+        authenticate=link.authenticate,
+        stolen_keys=link.stolen_keys,
+    )
+
+
+def _default_step(geometry: Geometry) -> Step:
+    """The theorem's step with half its margin where there is one; else a slow decay."""
+    if math.isinf(geometry.diameter):
+        return InverseSqrt()
+    return InverseTime(geometry.diameter / max(geometry.cos_phi or 1.0, 0.1))
+
+
+def _round_bytes(
+    settings: Settings, threat: Threat, pipeline: Pipeline, task: Task, sampled: int
+) -> int:
+    start, workers = task.landscape.start, settings.workers
+    passing = 4 + 3 * threat.delay + 3 * threat.attacks("down") + 2 * (workers.local_steps > 1)
+    kept = 3 * bool(workers.momentum) + 3 * getattr(threat.attack, "age", 0)  # with checkpoints
+    rows = passing * sampled + kept * task.split.count + 16
+    return rows * start.nbytes + pipeline.scratch_bytes(sampled, len(start), start.itemsize)
+
+
+def _identify(settings: Settings, components: dict[str, Any]) -> str:
+    """A digest of all that decides a trial's numbers.
+
+    Settings at their defaults are left out, so that new settings leave old identities as they are.
+    """
+    scalars = changed(replace(settings, workers=replace(settings.workers, count=None)))
+    for key in "title", "plugins", "engine":
+        scalars.pop(key, None)
+    text = json.dumps([{k: v for k, v in scalars.items() if v != {}}, components], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -1,0 +1,128 @@
+"""Reads a scenario from a file, a bundled name or a dict, and applies overrides."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, is_dataclass, replace
+from pathlib import Path
+from typing import Any, Self, TypeAlias
+
+import tomli_w
+
+from byzantine_sim import limits
+from byzantine_sim.errors import InputError, located, suggestion
+from byzantine_sim.scenario import sweep
+from byzantine_sim.scenario.fields import defaults
+from byzantine_sim.scenario.sections import Settings
+from byzantine_sim.scenario.tables import Table, plain, with_value, writable
+from byzantine_sim.workers.data.text import decode_text
+
+Source: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any]"
+BUNDLED = Path(__file__).parent / "bundled"
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A scenario with its defaults filled in and its paths made absolute, not yet checked."""
+
+    name: str  # how errors refer to it
+    table: Table
+    folder: Path  # where its plug-ins are looked for first
+
+    def overridden(self, overrides: Mapping[str, Any] | None) -> Self:
+        """Set dotted keys. A key that was swept is then fixed instead."""
+        table = self.table
+        for key, value in plain(overrides or {}).items():
+            value = _anchored(key, value, Path.cwd())
+            if key.startswith("sweep."):
+                axis = key.removeprefix("sweep.").strip("\"'")
+                table = {**table, "sweep": {**table["sweep"], **sweep.dotted({axis: value})}}
+            else:
+                table = {**table, "sweep": sweep.without(table["sweep"], key, value)}
+                table = _completed(with_value(table, key, value))
+        return replace(self, table=table)
+
+    def toml(self) -> str:
+        return tomli_w.dumps({k: v for k, v in writable(self.table).items() if v != {}})
+
+
+def read(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    if isinstance(source, Mapping):
+        name, table, folder = "scenario", plain(source), Path.cwd()
+    else:
+        name, path = os.fspath(source), find(source)
+        folder = Path.cwd() if path.parent == BUNDLED else path.parent.absolute()
+        with located(name):
+            table = tomllib.loads(read_text(path))
+    with located(name):
+        table = _completed({key: _anchored(key, value, folder) for key, value in table.items()})
+        return Scenario(name, table, folder).overridden(overrides)
+
+
+def bundled() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"))}
+
+
+def find(source: str | os.PathLike[str]) -> Path:
+    path, name = Path(source).expanduser(), os.fspath(source)
+    if os.path.isfile(path):  # noqa: PTH113 (unlike Path.is_file, this takes overlong names)
+        return path
+    if name in bundled():
+        return bundled()[name]
+    if os.path.isdir(path):  # noqa: PTH112
+        raise InputError(f"{name} is a folder. A scenario is a TOML file or a bundled name.")
+    nearby = [*bundled(), *(file.name for file in Path.cwd().glob("*.toml"))]
+    raise InputError(f"{name} is neither a file nor a bundled scenario. {suggestion(name, nearby)}")
+
+
+def read_text(path: Path) -> str:
+    try:
+        if path.stat().st_size > limits.SCENARIO_BYTES:
+            raise InputError(f"a scenario is at most {limits.size(limits.SCENARIO_BYTES)} of TOML.")
+        text = decode_text(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"it cannot be read: {error.strerror}.") from error
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """``link.p=0.1`` as a key and a TOML value. A bare word is a string."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set {text}: write KEY=VALUE, as in --set link.p=0.1.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError as error:
+        if value[:1] in ("[", "{"):
+            raise InputError(
+                f"--set {text}: the value is not TOML. Quote the words in a list or table, as in "
+                """--set 'server.aggregate=["nnm", "median"]'."""
+            ) from error
+        return key, value
+
+
+def _completed(table: Table) -> Table:
+    if isinstance(table.get("engine"), str):
+        table = {**table, "engine": {"name": table["engine"]}}
+    complete = {"title": None, "seed": None, "rounds": None, **table}
+    for key, default in defaults(Settings).items():
+        given = table.get(key)
+        if is_dataclass(default) and not isinstance(default, type):
+            if given is None or isinstance(given, dict):
+                complete[key] = {**asdict(default), **(given or {})}
+        elif given is None:
+            complete[key] = default
+    complete["sweep"] = sweep.dotted(complete.pop("sweep") or {})
+    return complete
+
+
+def _anchored(key: str, value: Any, folder: Path) -> Any:
+    """The value with the paths in it made absolute, wherever in a sweep they stand."""
+    if isinstance(value, dict):
+        return {name: _anchored(f"{key}.{name}", item, folder) for name, item in value.items()}
+    if isinstance(value, list) and not key.startswith("data"):
+        return [_anchored(key, item, folder) for item in value]
+    setting = key.replace('"', "").removeprefix("sweep.").removeprefix("case.")
+    if isinstance(value, str) and setting in ("data.path", "plugins"):
+        return os.path.normpath(folder / Path(value).expanduser())
+    return value

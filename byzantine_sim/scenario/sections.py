@@ -1,0 +1,86 @@
+"""The keys of a scenario, with their ranges and defaults. docs/scenarios.md explains them."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, TypeAlias
+
+from annotated_types import Ge, Gt, Le, Lt
+
+from byzantine_sim import limits
+from byzantine_sim.link.scopes import ScopeName
+
+Probability: TypeAlias = Annotated[float, Ge(0), Le(1)]
+Count: TypeAlias = Annotated[int, Ge(1)]
+
+
+@dataclass(frozen=True)
+class OfThreshold:
+    """A probability given as a multiple of the problem's threshold."""
+
+    of_threshold: Annotated[float, Ge(0)]
+
+
+@dataclass(frozen=True)
+class WorkerSettings:
+    count: Annotated[int, Ge(1), Le(limits.WORKERS)] | None = None
+    partition: Any = "iid"
+    batch_size: Count | None = None
+    momentum: Annotated[float, Ge(0), Lt(1)] = 0.0
+    local_steps: Count = 1
+    local_rate: Annotated[float, Gt(0)] | None = None
+    participation: Annotated[float, Gt(0), Le(1)] = 1.0
+    weighting: Literal["samples", "uniform"] = "samples"
+
+
+@dataclass(frozen=True)
+class LinkSettings:
+    scope: ScopeName = "round"
+    p: Probability | OfThreshold = 0.0
+    attack: Any = "reverse"
+    direction: Literal["up", "down", "both"] = "up"
+    burst: Annotated[float, Ge(1)] = 10.0
+    loss: Probability = 0.0
+    delay: Annotated[int, Ge(0), Le(10_000)] = 0
+    authenticate: bool = False
+    stolen_keys: Annotated[int, Ge(0)] = 0
+
+
+@dataclass(frozen=True)
+class ServerSettings:
+    aggregate: Any = "mean"
+    f: Annotated[int, Ge(0)] | Literal["auto"] = "auto"
+    optimizer: Any = "nsm"
+    step: Any = None
+    domain: Any = None
+    max_staleness: Annotated[int, Ge(0)] | None = None
+
+
+@dataclass(frozen=True)
+class MetricSettings:
+    every: Count | None = None
+
+
+@dataclass(frozen=True)
+class EngineSettings:
+    name: Literal["ray", "inline"] = "ray"
+    actors: Count | None = None
+    tasks: Count | None = None
+    address: str | None = None
+    resources: dict[str, Annotated[float, Ge(0)]] | None = None
+    checkpoint_seconds: Annotated[float, Ge(0)] = 5.0
+    retries: Annotated[int, Ge(0)] = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    title: str | None = None
+    seed: Annotated[int, Ge(0), Le(2**32 - 1)] = 0
+    rounds: Annotated[int, Ge(1), Le(limits.ROUNDS)] = 4000
+    plugins: list[str] | None = None
+    problem: Any
+    data: Any = None
+    workers: WorkerSettings = field(default_factory=WorkerSettings)
+    link: LinkSettings = field(default_factory=LinkSettings)
+    server: ServerSettings = field(default_factory=ServerSettings)
+    metrics: MetricSettings = field(default_factory=MetricSettings)
+    engine: EngineSettings = field(default_factory=EngineSettings)
+    sweep: Any = None

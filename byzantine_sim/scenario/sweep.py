@@ -1,0 +1,139 @@
+"""Turns ``[sweep]`` into trials: one per combination."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from byzantine_sim import limits
+from byzantine_sim.errors import InputError
+from byzantine_sim.scenario.fields import shown
+from byzantine_sim.scenario.tables import Table, covers, with_value, writable
+
+_RANGE_KEYS = {"from", "to", "step", "count"}
+_FIXED = ("engine", "sweep", "plugins", "title")
+
+
+class Variant(NamedTuple):
+    """One trial's scenario, and the swept values that set it apart."""
+
+    settings: Table
+    table: Table
+
+
+def dotted(sweep: Any, prefix: str = "") -> Table:
+    """The sweep with one dotted key per axis: TOML nests ``link.p = …`` that lacks its quotes."""
+    if not isinstance(sweep, dict):
+        raise InputError(f"sweep is {shown(sweep)}, and must be a table.")
+    axes = {}
+    for key, values in sweep.items():
+        counted_workers = prefix + key == "workers"
+        if isinstance(values, dict) and (counted_workers or not _is_range(values)):
+            axes.update(dotted(values, f"{prefix}{key}."))
+        else:
+            axes[prefix + key] = values.tolist() if isinstance(values, np.ndarray) else values
+    return axes
+
+
+def without(sweep: Table, key: str, value: Any) -> Table:
+    """The sweep once ``key`` is fixed at ``value`` for every trial."""
+
+    def fixed(axis: str, item: Any) -> Any:
+        return with_value(item, key[len(axis) + 1 :], value) if covers(axis, key) else item
+
+    rest: Table = {}
+    for axis, values in sweep.items():
+        if axis == "case":
+            cases = (_case(case) for case in _values(axis, values))
+            rest[axis] = [
+                {k: fixed(k, v) for k, v in c.items() if not covers(key, k)} for c in cases
+            ]
+        elif axis != key:
+            rest[axis] = (
+                [fixed(axis, v) for v in _values(axis, values)] if covers(axis, key) else values
+            )
+    return rest
+
+
+def variants(table: Table) -> Iterator[Variant]:
+    axes = {axis: _values(axis, values) for axis, values in table.get("sweep", {}).items()}
+    _require_size(math.prod(map(len, axes.values())))
+    base = {key: value for key, value in table.items() if key != "sweep"}
+    for combination in itertools.product(*axes.values()):
+        settings = dict(zip(axes, combination, strict=True))
+        changes = dict(settings)
+        if "case" in changes:
+            case = _case(changes.pop("case"))
+            settings["case"] = case.pop("name")
+            if clash := case.keys() & changes.keys():
+                raise InputError(f"sweep: {min(clash)} is set by a case and is swept too.")
+            changes |= case
+        variant = base
+        for key in sorted(changes, key=lambda key: key.count(".")):  # a table, then its keys
+            if key.partition(".")[0] in _FIXED:
+                raise InputError(f"sweep: {key} cannot be swept. It holds for the whole run.")
+            variant = with_value(variant, key, changes[key])
+        yield Variant({key: writable(value) for key, value in settings.items()}, variant)
+
+
+def _is_range(values: Table) -> bool:
+    return bool(values) and values.keys() <= _RANGE_KEYS and all(map(_is_number, values.values()))
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and math.isfinite(value)
+
+
+def _values(axis: str, values: Any) -> Sequence[Any]:
+    if axis == "seed" and type(values) is int:
+        values = {"count": values}
+    if isinstance(values, dict):
+        values = _range(axis, values)
+    if not isinstance(values, list | range) or not values:
+        raise InputError(
+            f"sweep: {axis} is {shown(values)}, and must be a list of values, or a range such as "
+            "{ from = 0.1, to = 0.5, step = 0.1 }."
+        )
+    return values
+
+
+def _range(axis: str, spec: Table) -> Sequence[Any]:
+    """Both ends are included. Decimal arithmetic keeps 0.1 + 0.2 at 0.3."""
+    if spec.keys() == {"count"} and type(spec["count"]) is int and axis == "seed":
+        _require_size(spec["count"])
+        return range(spec["count"])
+    if spec.keys() not in ({"from", "to", "step"}, {"from", "to", "count"}, {"from", "to"}):
+        raise InputError(f"sweep: the range of {axis} needs from and to, and step or count.")
+    low, high, step = (Decimal(str(spec.get(key, 1))) for key in ("from", "to", "step"))
+    if step <= 0 or high < low or spec.get("count", 2) < 2 or spec.get("count", 2) % 1:
+        raise InputError(f"sweep: the range of {axis} must go upwards, in at least one step.")
+    count = int(spec["count"]) if "count" in spec else int((high - low) / step) + 1
+    _require_size(count)
+    step = (high - low) / (count - 1) if "count" in spec else step
+    whole = type(spec["from"]) is int and step == step.to_integral_value()
+    return [(int if whole else float)(low + i * step) for i in range(count)]
+
+
+def _case(case: Any) -> Table:
+    """A case's settings under dotted keys. A component's table stays whole."""
+    if not isinstance(case, dict) or not isinstance(case.get("name"), str):
+        raise InputError(f"sweep: the case {shown(case)} must be a table with a name.")
+    flat = {}
+    for key, value in case.items():
+        if key != "name" and isinstance(value, dict) and _is_section(value):
+            flat.update(_case({"name": "", **{f"{key}.{k}": v for k, v in value.items()}}))
+        else:
+            flat[key] = value
+    return {**flat, "name": case["name"]}
+
+
+def _is_section(value: Table) -> bool:
+    return not value.keys() & {"name", "of_threshold"}
+
+
+def _require_size(count: int) -> None:
+    if count > limits.TRIALS:
+        raise InputError(f"the sweep has {count:,} trials, and the limit is {limits.TRIALS:,}.")

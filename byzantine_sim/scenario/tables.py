@@ -1,0 +1,53 @@
+"""Scenarios as nested dicts: dotted keys, and values that may be live Python objects."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from byzantine_sim.errors import InputError
+
+Table: TypeAlias = dict[str, Any]
+LIVE = "<live "
+
+
+def plain(value: Any) -> Any:
+    """A copy made of dicts, lists and Python's own scalars. Live objects are shared, not copied."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def is_live(value: Any) -> bool:
+    return not isinstance(value, str | int | float | list | dict | None)
+
+
+def writable(value: Any) -> Any:
+    """The value as TOML can hold it: without None, and with live objects by name only."""
+    if isinstance(value, dict):
+        return {key: writable(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list):
+        return [writable(item) for item in value]
+    if value is None or is_live(value):
+        return f"{LIVE}{getattr(value, '__name__', type(value).__name__)}>"
+    return value
+
+
+def with_value(table: Any, key: str, value: Any) -> Table:
+    """A copy of ``table`` with the dotted ``key`` set. A bare name on the way becomes a table."""
+    if isinstance(table, list):
+        raise InputError(f"{key} cannot be set inside a list. Set the whole list.")
+    if not isinstance(table, dict):
+        table = {} if table is None else {"name": table}
+    head, dot, rest = key.partition(".")
+    return {**table, head: with_value(table.get(head), rest, value) if dot else value}
+
+
+def covers(key: str, other: str) -> bool:
+    """Whether setting ``key`` replaces ``other``."""
+    return other == key or other.startswith(key + ".")

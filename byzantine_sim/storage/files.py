@@ -1,0 +1,56 @@
+"""Files that are replaced whole or not at all."""
+
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from byzantine_sim.errors import InputError
+from byzantine_sim.storage import FORMAT
+
+DRAFT = ".draft"
+
+
+@contextmanager
+def replacing(path: Path, mode: str = "wb") -> Iterator[IO[Any]]:
+    draft = path.with_name(path.name + DRAFT)
+    text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
+    try:
+        with draft.open(mode, **text) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path, "w") as file:
+        file.write(text)
+
+
+def strict(value: Any) -> Any:
+    """The value with None for every number that JSON cannot hold."""
+    if isinstance(value, dict):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(strict(value), indent=1, allow_nan=False) + "\n"
+
+
+def require_known_format(found: Any, path: Path) -> None:
+    if type(found) is not int:
+        raise ValueError("it names no format")
+    if found > FORMAT:
+        raise InputError(
+            f"{path} has format {found}, and this version of byzantine-sim reads formats up to "
+            f"{FORMAT}. Upgrade byzantine-sim."
+        )

@@ -1,0 +1,113 @@
+"""A run's folder: who may write it, and the files that cover all its trials."""
+
+import csv
+import json
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from byzantine_sim.errors import InputError
+from byzantine_sim.storage.files import DRAFT, replacing, require_known_format
+from byzantine_sim.storage.trial_folder import COLUMNS, TrialFolder
+
+_LOCK = ".lock"
+_OWN = {"scenario.toml", "summary.json", "metrics.csv", "report.html", "figures", "trials"}
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder for this process. The lock goes with the process, however that ends."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / _LOCK, timeout=0)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{folder} is being written by another process.") from None
+    except OSError as error:
+        raise InputError(f"{folder} cannot be used as a folder: {error.strerror}.") from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def trial_folder(folder: Path, trial: str, checkpoints: bool = True) -> TrialFolder:
+    return TrialFolder(folder / "trials" / trial, checkpoints)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """``summary.json``, brought up to date with trials that have ended since it was written."""
+    path = folder / "summary.json"
+    try:
+        summary: dict[str, Any] = json.loads(path.read_bytes())
+        require_known_format(summary.get("format"), path)
+        if not all(entry["id"].isalnum() for entry in summary["trials"]):
+            raise ValueError("a trial's id is not a plain name")
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{folder} is not a run folder: it has no summary.json.") from None
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{path} cannot be read ({error}). If it is damaged, delete it and resume the run."
+        ) from error
+    for entry in summary["trials"]:
+        if entry["status"] == "unfinished":
+            entry.update(trial_folder(folder, entry["id"]).outcome() or {})
+    return summary
+
+
+def require_same_run(folder: Path, trials: set[str]) -> None:
+    """A run may be repeated or extended in its folder. Nothing else is ever overwritten."""
+    if (folder / "summary.json").exists():
+        entries = read_summary(folder)["trials"]
+        begun = [e["id"] for e in entries if (folder / "trials" / e["id"]).exists()]
+        failed = {entry["id"] for entry in entries if entry["status"] == "failed"}
+        others = set(begun) - failed - trials
+    elif (folder / "trials").is_dir() and (folder / "scenario.toml").exists():
+        others = {path.name for path in (folder / "trials").iterdir()} - trials
+    else:
+        if taken := sorted(p.name for p in folder.iterdir() if p.name in _OWN):
+            raise InputError(f"{folder} already holds {taken[0]}. Choose another folder.")
+        return
+    if others:
+        raise InputError(
+            f"{folder} holds another run: {len(others)} of its trials are not in this scenario, "
+            "or their data or plug-in code has changed. Choose another folder."
+        )
+
+
+def remove_drafts(folder: Path) -> None:
+    for draft in folder.glob(f"trials/*/*{DRAFT}"):
+        draft.unlink()
+
+
+def write_metrics(folder: Path, entries: Sequence[dict[str, Any]]) -> None:
+    """One row per trial and scored round, with the trial's swept settings as columns."""
+    swept = [key for key in entries[0]["settings"] if key != "seed"]
+    with replacing(folder / "metrics.csv", "w") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["trial", *map(_cell, swept), "seed", *COLUMNS])
+        for index, entry in enumerate(entries):
+            label = [index, *(_cell(entry["settings"][key]) for key in swept), entry["seed"]]
+            for part in trial_folder(folder, entry["id"]).parts("metrics"):
+                for row in zip(*(part[key].tolist() for key in COLUMNS), strict=True):
+                    writer.writerow([*label, *map(_number, row)])
+
+
+def _number(value: float) -> float | str:
+    if math.isnan(value):
+        return ""
+    return int(value) if abs(value) < 2**53 and value == int(value) else value
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False)
+    formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{value}" if formula else value

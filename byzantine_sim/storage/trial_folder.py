@@ -1,0 +1,184 @@
+"""One trial's files.
+
+History is written before the checkpoint that follows it, and ``trial.json`` last of all. So
+whenever a run is cut off, there is a checkpoint with all the history that leads up to it.
+"""
+
+import hashlib
+import json
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from byzantine_sim.engines.recording import METRICS, PHASES, Report
+from byzantine_sim.server.vectors import Array
+from byzantine_sim.storage import trees
+from byzantine_sim.storage.files import replacing, to_json, write_text
+from byzantine_sim.storage.trees import DamagedError
+
+log = logging.getLogger("byzantine_sim")
+
+_MESSAGES = ("sent", "corrupted", "rejected", "lost", "stale")
+_ROUNDS = ("f_exceeded", "overrun")
+_BESIDE_METRICS = ("corrupted", "rejected", "lost", "f_exceeded", "admitted", "angle")
+COLUMNS = ("round", *METRICS, *_BESIDE_METRICS)
+
+
+def digest(x: Array) -> str:
+    return hashlib.sha256(x.tobytes()).hexdigest()
+
+
+class TrialFolder:
+    def __init__(self, path: Path, checkpoints: bool = True) -> None:
+        self.path, self._checkpoints = path, checkpoints
+
+    def outcome(self) -> dict[str, Any] | None:
+        """The trial's part of the summary, once it has ended."""
+        try:
+            outcome = json.loads((self.path / "trial.json").read_bytes())
+        except (OSError, ValueError):
+            return None
+        return outcome if isinstance(outcome, dict) and "status" in outcome else None
+
+    def is_done(self) -> bool:
+        """Whether the trial has a result, and every file of it is sound."""
+        outcome = self.outcome()
+        if outcome is None or outcome["status"] == "failed":
+            return False
+        try:
+            if digest(self.x()) == outcome["x_sha256"] and self._sound_until() == outcome["rounds"]:
+                return True
+        except DamagedError as error:
+            log.warning("%s.", error)
+        log.warning("The results in %s are damaged, and are computed again.", self.path)
+        return False
+
+    def restore(self, rounds: int) -> dict[str, Any] | None:
+        """The newest sound checkpoint from which there is a round to play. What followed it goes."""
+        state, saved = None, self._saved()
+        sound, ended = self._sound_until(), self.outcome()
+        for t, path in reversed(saved.items()):
+            if t > sound or t >= rounds:
+                continue
+            try:
+                candidate = trees.load(path)
+            except DamagedError as error:
+                log.warning("%s. Going back to the checkpoint before it, or to the start.", error)
+                continue
+            if candidate.pop("status") == "unfinished":
+                state = candidate
+                break
+        t = state["master"]["rounds"] if state else 0
+        if ended is not None:
+            (self.path / "trial.json").unlink()
+        for later in [p for at, p in saved.items() if at > t] + [
+            p for (first, _), p in self._stretches() if first > t
+        ]:
+            later.unlink()
+        return state
+
+    def write(self, report: Report) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        if (history := report.history) is not None:
+            first = report.rounds - len(history.truth["round"]) + 1
+            # A round's ground truth stands beside its scores. Round 0 is the start, and has none.
+            at = history.metrics["round"] - first + 1
+            beside = {k: np.append(np.nan, history.truth[k])[at] for k in _BESIDE_METRICS}
+            totals = {key: int(history.truth[key].sum()) for key in (*_MESSAGES, *_ROUNDS)}
+            stretch = {"metrics": history.metrics | beside, "truth": history.truth}
+            stretch_path = self.path / f"history-{first}-{report.rounds}.npz"
+            trees.save(stretch_path, {**stretch, "totals": totals | history.seconds}, compress=True)
+        if report.state is not None and self._checkpoints:
+            self._checkpoint(report)
+        if report.status != "unfinished":
+            self._conclude(report)
+
+    def x(self) -> Array:
+        try:
+            x: Array = np.load(self.path / "x.npy", allow_pickle=False)
+        except (OSError, ValueError, EOFError) as error:
+            raise DamagedError(f"{self.path / 'x.npy'} is damaged ({error})") from error
+        return x
+
+    def named_parameters(self) -> dict[str, Array] | None:
+        if not (self.path / "state_dict.npz").exists():
+            return None
+        named: dict[str, Array] = trees.load(self.path / "state_dict.npz")
+        return named
+
+    def parts(self, table: str) -> Iterator[dict[str, Any]]:
+        """``metrics``, ``truth`` or ``totals``, one stretch of rounds at a time."""
+        for _, path in self._stretches():
+            yield trees.load(path, table)
+
+    def columns(self, table: str) -> dict[str, Array]:
+        parts = list(self.parts(table))
+        if not parts:
+            return {key: np.empty(0) for key in COLUMNS} if table == "metrics" else {}
+        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+    def _checkpoint(self, report: Report) -> None:
+        assert report.state is not None
+        try:
+            path = self.path / f"checkpoint-{report.rounds}.npz"
+            trees.save(path, {**report.state, "status": report.status})
+        except TypeError as error:
+            self._checkpoints = False
+            log.warning(
+                "No more checkpoints for trial %s: in a plug-in's state, %s.", report.trial, error
+            )
+            return
+        for older in list(self._saved().values())[:-2]:
+            older.unlink()
+
+    def _conclude(self, report: Report) -> None:
+        with replacing(self.path / "x.npy") as file:
+            np.save(file, report.x, allow_pickle=False)
+        if report.named_parameters is not None:
+            trees.save(self.path / "state_dict.npz", report.named_parameters)
+        totals = dict.fromkeys((*_MESSAGES, *_ROUNDS, *PHASES), 0)
+        for part in self.parts("totals"):
+            totals = {key: total + part[key] for key, total in totals.items()}
+        final = dict.fromkeys(METRICS)
+        if report.status != "failed" and report.history is not None:
+            final = {key: float(report.history.metrics[key][-1]) for key in METRICS}
+        outcome = {
+            "status": report.status,
+            **({"error": report.error} if report.error else {}),
+            "rounds": report.rounds,
+            "final": final,
+            "messages": {key: totals[key] for key in _MESSAGES},
+            **{f"{key}_rounds": totals[key] for key in _ROUNDS},
+            "x_sha256": digest(report.x),
+            "seconds": {key: totals[key] for key in PHASES},
+            "processes": report.processes,
+        }
+        write_text(self.path / "trial.json", to_json(outcome))
+        if report.status != "failed":
+            for older in list(self._saved().values())[:-1]:
+                older.unlink()
+
+    def _saved(self) -> dict[int, Path]:
+        paths = self.path.glob("checkpoint-*[0-9].npz")
+        return dict(sorted((int(path.stem.split("-")[1]), path) for path in paths))
+
+    def _stretches(self) -> list[tuple[tuple[int, ...], Path]]:
+        paths = self.path.glob("history-*[0-9].npz")
+        return sorted((tuple(map(int, path.stem.split("-")[1:])), path) for path in paths)
+
+    def _sound_until(self) -> int:
+        """The last round up to which the history is all there and passes its checksums."""
+        t = 0
+        for (first, last), path in self._stretches():
+            if first != t + 1:
+                break
+            try:
+                trees.load(path)
+            except DamagedError as error:
+                log.warning("%s. Its rounds are played again.", error)
+                break
+            t = last
+        return t

@@ -1,0 +1,172 @@
+"""Whether the theorem covers a trial, in plain words."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+from byzantine_sim.link.best_response import BestResponse
+from byzantine_sim.link.directed import Away, Outward, Reverse
+from byzantine_sim.link.scopes import Scope
+from byzantine_sim.plan import Plan
+from byzantine_sim.server.aggregation import Mean
+from byzantine_sim.server.domains import Diagonal
+from byzantine_sim.server.optimizers import GD, NAG, NSM
+from byzantine_sim.server.steps import InverseTime
+from byzantine_sim.theory import overrun
+from byzantine_sim.theory.theorem import theorem_bound, theorem_gamma
+from byzantine_sim.workers.problems.analytic import Quartic
+
+Verdict: TypeAlias = Literal["guaranteed", "no guarantee", "expected to fail"]
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What theory says of one trial. docs/theory.md explains each field."""
+
+    cos_phi: float | None
+    threshold: float | None
+    p: float
+    effective_p: float
+    effective_p_exact: bool
+    f: int
+    withstands: int
+    gamma: float | None
+    bound: float | None
+    verdict: Verdict
+    reason: str
+
+
+def assess(plan: Plan) -> Assessment:
+    master, geometry, recipe = plan.master, plan.geometry, plan.master.recipe
+    effective = overrun.probability(plan.threat, master.workers, master.sampled, recipe)
+    # The theorem counts every round whose mean is not the gradient, even if only a row is missing.
+    only_mean = _only_mean(plan)
+    p = (
+        overrun.more_hit_than(0, plan.threat.scope, master.workers)
+        if only_mean
+        else effective.value
+    )
+    gamma = None
+    if geometry.cos_phi and geometry.threshold and p < geometry.threshold:
+        gamma = theorem_gamma(geometry.diameter, geometry.cos_phi, p)
+        gamma = gamma if math.isfinite(gamma) else None
+    verdict: Verdict
+    if reason := _gap(plan, p, gamma):
+        failure = _failure(plan, effective.value)
+        verdict, reason = ("expected to fail", failure) if failure else ("no guarantee", reason)
+    else:
+        assert isinstance(recipe.step, InverseTime)
+        verdict, gamma = "guaranteed", recipe.step.gamma
+        reason = (
+            f"the share of disturbed rounds, {p:.3g}, is below the threshold "
+            f"{geometry.threshold:.4g}, so the expected ‖x − x*‖² goes to 0, and is at most "
+            f"{theorem_bound(gamma, plan.rounds):.3g} after {plan.rounds:,} rounds"
+        )
+    return Assessment(
+        *(geometry.cos_phi, geometry.threshold, plan.threat.scope.p, *effective, recipe.f),
+        withstands=recipe.pipeline().tolerance(master.sampled, recipe.f),
+        gamma=gamma,
+        bound=gamma and theorem_bound(gamma, plan.rounds),
+        verdict=verdict,
+        reason=reason,
+    )
+
+
+def critical_p(plan: Plan) -> float | None:
+    """The ``link.p`` at which the effective p reaches the threshold. None if it never does."""
+    master, threat, threshold = plan.master, plan.threat, plan.geometry.threshold
+
+    def reaches(p: float) -> bool:
+        there, recipe = replace(threat, scope=replace(threat.scope, p=p)), master.recipe
+        if plan.automatic_f:
+            f = overrun.automatic_f(there, master.workers, master.sampled, recipe.pipeline(), True)
+            recipe = replace(recipe, f=f)
+        chance = overrun.probability(there, master.workers, master.sampled, recipe)
+        return threshold is not None and chance.value >= threshold
+
+    low, high = 0.0, highest_p(threat.scope)
+    if threshold is None or not reaches(high):
+        return None
+    exact = overrun.probability(threat, master.workers, master.sampled, master.recipe).exact
+    for _ in range(40 if exact and threat.scope.p else 14):
+        middle = (low + high) / 2
+        low, high = (low, middle) if reaches(middle) else (middle, high)
+    return high
+
+
+def highest_p(scope: Scope) -> float:
+    return scope.largest_p(scope.burst) if scope.name == "markov" else 1.0
+
+
+def _only_mean(plan: Plan) -> bool:
+    return [type(stage) for stage in plan.master.recipe.stages] == [Mean]
+
+
+def _gap(plan: Plan, p: float, least_gamma: float | None) -> str:
+    """The first of the theorem's assumptions that does not hold, if any."""
+    recipe, threat, geometry = plan.master.recipe, plan.threat, plan.geometry
+    training, step = plan.workers.training, plan.master.recipe.step
+    attacked = threat.scope.p > 0
+    noisy = training.batch_size or training.momentum or training.local_steps > 1
+    gaps = {
+        "the theorem is about nsm": not isinstance(recipe.optimizer, NSM),
+        geometry.doubt: bool(geometry.doubt),
+        "the domain is unbounded": math.isinf(geometry.diameter),
+        "the theorem is about the plain mean, and other rules are biased when shards differ": (
+            not _only_mean(plan)
+        ),
+        "with minibatches, momentum, local steps or a random gradient the messages are not exact "
+        "gradients": bool(noisy) or not training.objective.exact,
+        "with sampled workers, loss or delay the mean is not the exact gradient": (
+            plan.master.sampled < plan.master.workers or bool(threat.loss or threat.delay)
+        ),
+        "the theorem does not cover an attacked downlink": attacked and threat.attacks("down"),
+        "the theorem needs hits that are independent from round to round, and bursts are not": (
+            attacked and threat.scope.name == "markov"
+        ),
+    }
+    if reason := next((reason for reason, applies in gaps.items() if applies), ""):
+        return reason
+    if least_gamma is None:
+        return (
+            f"the mean is not the exact gradient in a share {p:.3g} of the rounds, which is not "
+            f"below the threshold {geometry.threshold:.4g}"
+        )
+    if not isinstance(step, InverseTime) or step.gamma < least_gamma * (1 - 1e-12):
+        return f"the theorem needs steps gamma/t with gamma at least {least_gamma:.4g}"
+    return ""
+
+
+def _failure(plan: Plan, effective: float) -> str:
+    """Why this attack, and not just the worst one, should win."""
+    recipe, attack, geometry = plan.master.recipe, plan.threat.attack, plan.geometry
+    whole_rounds = plan.threat.scope.name == "round" and not (
+        plan.threat.delay or plan.threat.authenticate
+    )
+    norm = attack.norm if isinstance(attack, Away) else None
+    steers = isinstance(attack, Away) or (
+        isinstance(attack, BestResponse) and plan.known.optimum is not None
+    )
+    overwhelms = steers and (whole_rounds or (norm or 0) >= 1e6)
+    share = f"the adversary decides a share {effective:.3g} of the rounds"
+    if isinstance(recipe.optimizer, GD | NAG):
+        last_step = (norm or math.inf) * recipe.step(plan.rounds) / plan.master.sampled
+        if overwhelms and effective * plan.rounds >= 10 and last_step >= plan.known.reach:
+            return f"{share}, and a step that is not normalized lets each undo all progress"
+        if whole_rounds and isinstance(attack, Reverse) and effective * (1 + attack.scale) > 1:
+            return f"{share} at scale {attack.scale:g}, so the mean step goes uphill"
+    if not isinstance(recipe.optimizer, NSM):
+        return ""
+    if effective > 0.5 and (
+        overwhelms or (whole_rounds and isinstance(attack, Reverse) and attack.scale > 0)
+    ):
+        return f"{share}, which is more than half"
+    formula = getattr(plan.workers.training.objective, "formula", None)
+    tight = (
+        isinstance(formula, Quartic) and isinstance(recipe.domain, Diagonal) and not geometry.doubt
+    )
+    exact_threshold = 1 / (1 + math.sqrt(len(plan.master.start)))
+    pushes_out = overwhelms or (whole_rounds and isinstance(attack, Outward))
+    if tight and pushes_out and effective > exact_threshold:
+        return f"{share}, above the threshold {exact_threshold:.4g}, which is exact for quartic"
+    return ""

@@ -1,0 +1,121 @@
+"""What every problem provides.
+
+A ``Problem`` is the settings in a scenario. Given the data, it makes an ``Objective``: the
+function to minimise. An objective holds no samples, so it can go to every worker.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+
+from annotated_types import Gt, Le
+
+from byzantine_sim.workers.data.dataset import Array, Dataset
+
+
+class Batch(NamedTuple):
+    """Equally many samples from each of k workers: ``x`` is (k, m, ...) and ``y`` is (k, m).
+
+    ``draw`` numbers the batch within the run. A problem without data gets empty arrays.
+    """
+
+    workers: Array
+    draw: int
+    x: Array
+    y: Array
+
+
+class Scores(NamedTuple):
+    """The global objective, and how the model does on the data. NaN where there is no such thing."""
+
+    loss: float
+    test_loss: float = math.nan
+    accuracy: float = math.nan
+    train_accuracy: float = math.nan
+
+
+class Solution(NamedTuple):
+    """The unconstrained minimiser and the cosine of the acute-angle condition, or why not."""
+
+    optimum: Array | None = None
+    cos_phi: float | None = None
+    why_unknown: str = ""
+
+
+class Objective(ABC):
+    """``weights``, where given, are per training sample and have mean 1."""
+
+    start: Array  # the default x₁, which also fixes the dimension and the dtype
+    exact = True  # whether full batches give the true gradient, free of noise
+
+    @abstractmethod
+    def gradients(self, x: Array, batch: Batch, out: Array) -> None:
+        """Write each worker's estimate of the global gradient, from its samples alone, to ``out``.
+
+        ``x`` is one point, or one row per worker. A worker's row must not depend on who else is
+        in the batch, to the last bit.
+        """
+
+    @abstractmethod
+    def scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores: ...
+
+    def named_parameters(self, x: Array, data: Dataset | None) -> dict[str, Array] | None:
+        """A model's ``state_dict`` at ``x``, for objectives that have one."""
+        return None
+
+
+class ConvexObjective(Objective):
+    """Smooth and convex, so its minimiser over any domain can be computed."""
+
+    @abstractmethod
+    def value_and_gradient(
+        self, x: Array, data: Dataset, weights: Array | None
+    ) -> tuple[float, Array]: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(ABC):
+    start: float | list[float] | None = None
+    cos_phi: Annotated[float, Gt(0), Le(1)] | Literal["paper"] | None = None
+
+    data_use: ClassVar[Literal["never", "optional", "required"]] = "never"
+    evaluations: ClassVar[int] = 200  # about how many points a curve gets by default
+    start_is_random: ClassVar[bool] = False
+    optimum_projects: ClassVar[bool] = False  # whether x* projects to a domain's own minimiser
+
+    @property
+    def classify(self) -> bool | None:
+        """Whether targets are classes. None leaves it to the data."""
+        return None
+
+    def least_bytes(self) -> tuple[int, int]:
+        """The size of one message and of synthetic data, as far as the settings alone tell."""
+        return 0, 0
+
+    def data_settings(self) -> tuple[Any, ...]:
+        """The settings that ``dataset`` reads. Trials that agree on them share the data."""
+        return ()
+
+    def check_with_data(self) -> None:  # noqa: B027
+        """Raise ValueError if a setting has no meaning once data is given."""
+
+    def dataset(self, loaded: Dataset | None, seed: int) -> Dataset | None:
+        """The data as the objective wants it; or, with nothing loaded, synthetic data."""
+        return loaded
+
+    @abstractmethod
+    def objective(self, data: Dataset | None, seed: int, workers: int) -> Objective: ...
+
+    @abstractmethod
+    def solve(
+        self, objective: Objective, data: Dataset | None, weights: Array | None, needed: bool
+    ) -> Solution:
+        """``needed`` asks for the optimum even where it is costly."""
+
+    def default_domain(self, solution: Solution, synthetic: bool) -> dict[str, Any]:
+        return {"name": "unconstrained"}
+
+    def has_one_minimiser(self, domain: str) -> bool:
+        """False where the optimum and angle of ``solve`` do not hold on this kind of domain."""
+        return True

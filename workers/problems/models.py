@@ -1,0 +1,86 @@
+"""The built-in networks. Each is made for the ``shape`` of one sample and a count of ``outputs``."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+from annotated_types import Ge
+
+if TYPE_CHECKING:
+    from torch import nn
+
+
+@dataclass(frozen=True)
+class Linear:
+    """One dense layer with a bias."""
+
+    def __call__(self, shape: tuple[int, ...], outputs: int) -> "nn.Module":
+        from torch import nn
+
+        return nn.Sequential(nn.Flatten(), nn.Linear(math.prod(shape), outputs))
+
+
+@dataclass(frozen=True)
+class Mlp:
+    """One ReLU layer of ``hidden`` units: 784-100-10 on MNIST."""
+
+    hidden: Annotated[int, Ge(1)] = 100
+
+    def __call__(self, shape: tuple[int, ...], outputs: int) -> "nn.Module":
+        from torch import nn
+
+        first, last = nn.Linear(math.prod(shape), self.hidden), nn.Linear(self.hidden, outputs)
+        return nn.Sequential(nn.Flatten(), first, nn.ReLU(), last)
+
+
+@dataclass(frozen=True)
+class Cnn:
+    """Two 5x5 convolutions of 20 and 50 channels, each with 2x2 max pooling, then 500 units."""
+
+    def __call__(self, shape: tuple[int, ...], outputs: int) -> "nn.Module":
+        import torch
+        from torch import nn
+
+        channels, height, width = _image("cnn", shape, least=16)
+        pooled = math.prod(((side - 4) // 2 - 4) // 2 for side in (height, width))
+        # Pooling before the ReLU gives the same function with a quarter of the ReLUs.
+        model: Any = nn.Sequential(
+            *(nn.Conv2d(channels, 20, 5), nn.MaxPool2d(2), nn.ReLU()),
+            *(nn.Conv2d(20, 50, 5), nn.MaxPool2d(2), nn.ReLU()),
+            *(nn.Flatten(), nn.Linear(50 * pooled, 500), nn.ReLU(), nn.Linear(500, outputs)),
+        )
+        faster: nn.Module = model.to(memory_format=torch.channels_last)
+        return faster
+
+
+@dataclass(frozen=True)
+class ResNet18:
+    """ResNet-18 for small images such as CIFAR-10's: a 3x3 first layer, no first pooling, and
+    group normalisation with ``groups`` groups in place of BatchNorm.
+    """
+
+    groups: Annotated[int, Ge(1)] = 2
+
+    def __call__(self, shape: tuple[int, ...], outputs: int) -> "nn.Module":
+        from torch import nn
+        from torchvision.models import resnet18
+
+        channels, _, _ = _image("resnet18", shape, least=8)
+        model: nn.Module = resnet18(
+            num_classes=outputs, norm_layer=lambda width: nn.GroupNorm(self.groups, width)
+        )
+        model.conv1 = nn.Conv2d(channels, 64, 3, padding=1, bias=False)
+        model.maxpool = nn.Identity()
+        return model
+
+
+def _image(model: str, shape: tuple[int, ...], least: int) -> tuple[int, ...]:
+    if len(shape) != 3 or min(shape[1:]) < least:
+        raise ValueError(
+            f"{model} needs images of shape (channels, height, width), at least {least} by "
+            f"{least}, and the data's samples have shape {shape}"
+        )
+    return shape
+
+
+MODELS: dict[str, type] = {"linear": Linear, "mlp": Mlp, "cnn": Cnn, "resnet18": ResNet18}
