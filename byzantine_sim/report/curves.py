@@ -1,0 +1,174 @@
+"""A metric against the round: one panel for a few settings, and small multiples for more."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from byzantine_sim.report import canvas
+from byzantine_sim.report.answer import ATTACK, METRIC_NAMES, Group, axes, mishaps, worst_value
+from byzantine_sim.report.bands import MANY_SEEDS, Band, bound
+from byzantine_sim.report.canvas import INK, SMALL, Picture, fitted, line_style, spaced
+from byzantine_sim.report.scale import Scale, joined
+
+MOST_LINES = len(canvas.COLOURS)
+_MOST_PANELS, _MOST_TRIALS = 12, 1200
+BOUND_STYLE: dict[str, Any] = {"linewidth": 0.9, "linestyle": (0, (9, 3))}
+CROSS: dict[str, Any] = {"marker": "x", "markersize": 7, "markeredgewidth": 1.6, "linestyle": ""}
+
+
+class _Line(NamedTuple):
+    label: str
+    group: Group
+    style: int
+
+
+def curves(every: Sequence[Group], metric: str) -> Picture | None:
+    """Panels come in the order of ``every``. None if the metric was never scored."""
+    panels, one_legend = _panels(every)
+    shown = [line.group for _, lines in panels for line in lines]
+    most_seeds = _MOST_TRIALS // len(shown) | 1
+    bands = {group: band for group in shown if (band := Band.of(group, metric, most_seeds))}
+    if not bands:
+        return None
+    limits = {g: bound(g, band.rounds) for g, band in bands.items() if metric == "distance_sq"}
+    bounds = {group: limit for group, limit in limits.items() if limit is not None}
+    scale = fit(list(bands.values()), list(bounds.values()), metric)
+
+    columns = 1 if len(panels) == 1 else 2 if len(panels) in (2, 4) or not one_legend else 3
+    rows = math.ceil(len(panels) / columns)
+    height = 4.2 if len(panels) == 1 else (2.2 if one_legend else 2.6) * rows + 0.9
+    figure = canvas.new_figure(canvas.WIDTH, height)
+    grid = figure.subplots(rows, columns, squeeze=False).ravel()
+    entries: dict[int, tuple[Artist, str]] = {}
+    for index, (ax, (title, lines)) in enumerate(zip(grid, panels, strict=False)):
+        for line in lines:
+            style = line_style(line.style)
+            if band := bands.get(line.group):
+                draw_band(ax, band, scale, metric, style)
+                if line.group in bounds:
+                    at = scale.place(bounds[line.group])
+                    ax.plot(band.rounds, at, color=style["color"], **BOUND_STYLE)
+            trouble = mishaps(line.group.trials) if len(panels) == 1 or not one_legend else ""
+            label = fitted(line.label, 28 if one_legend else 18) + f"\n({trouble})" * bool(trouble)
+            entries[line.style] = Line2D([], [], **style), label.strip()
+        scale.apply(ax, 8 if len(panels) == 1 else 5)
+        round_axis(ax, list(bands.values()), scale.log)
+        ax.set_title(fitted(title, 105 // columns), fontsize=SMALL, loc="left")
+        ax.tick_params(labelleft=index % columns == 0)
+        if index % columns == 0:
+            ax.set_ylabel(METRIC_NAMES[metric])
+        if index + columns >= len(panels):
+            ax.set_xlabel("round")
+        if not one_legend:
+            own = [entries.pop(line.style) for line in lines]
+            canvas.legend(ax, own, loc="upper left", bbox_to_anchor=(1, 1), fontsize=7.5)
+    for ax in grid[len(panels) :]:
+        ax.remove()
+
+    keys = [entry for _, entry in sorted(entries.items()) if entry[1]]
+    if bounds:
+        keys.append((Line2D([], [], color=INK, **BOUND_STYLE), "theorem's bound"))
+    if any(band.diverged for band in bands.values()):
+        keys.append((Line2D([], [], color=INK, **CROSS), "a trial diverged"))
+    if keys and len(panels) == 1:
+        canvas.legend(figure, keys, loc="outside right upper")
+    elif keys:
+        canvas.legend(figure, keys, loc="outside upper center", ncols=min(len(keys), 4))
+    caption = _caption(every, shown, metric, most_seeds, bool(bounds), scale)
+    return Picture(f"curves-{metric}", figure, caption)
+
+
+def fit(bands: Sequence[Band], extra: Sequence[Any], metric: str) -> Scale:
+    """A scale for these bands and further values, which is fullest around where they start."""
+    values = [part for band in bands for part in (band.low, band.median, band.high)]
+    crosses = [worst_value(metric) for band in bands if band.diverged]
+    starts = [band.median[0] for band in bands]
+    return Scale(joined([*values, *extra, crosses]), starts, linear=metric.endswith("accuracy"))
+
+
+def draw_band(ax: Axes, band: Band, scale: Scale, metric: str, style: dict[str, Any]) -> None:
+    colour = style["color"]
+    if (band.low != band.high).any():
+        low, high = scale.place(band.low), scale.place(band.high)
+        ax.fill_between(band.rounds, low, high, color=colour, alpha=0.15, linewidth=0)
+    ax.plot(band.rounds, scale.place(band.median), **style)
+    if ends := sorted(set(band.diverged)):
+        row = np.full(len(ends), scale.place(worst_value(metric)))
+        ax.plot(ends, row, color=colour, clip_on=False, zorder=3, **CROSS)
+
+
+def round_axis(ax: Axes, bands: Sequence[Band], log: bool) -> None:
+    """Logarithmic only if the early rounds were scored, or most of it would be empty."""
+    last = max(1, *(int(band.rounds[-1]) for band in bands))
+    if log and last >= 100 and all(1 in band.rounds for band in bands):
+        ax.set_xscale("log", nonpositive="mask")
+        ax.set_xlim(1, last)
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        ax.set_xlim(0, last)
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda t, _: f"{t:,.0f}"))
+
+
+def _panels(every: Sequence[Group]) -> tuple[list[tuple[str, list[_Line]]], bool]:
+    """Titled panels, and whether a line style means the same in all of them."""
+    varied = {key: values for key, values in axes(every).items() if len(values) > 1}
+    if len(every) <= MOST_LINES and (len(varied) < 2 or len(every) <= 4):
+        return [("", [_Line(g.label(list(varied)), g, i) for i, g in enumerate(every)])], True
+    if len(varied) == 1:
+        picked = spaced(every, 4 * 6)
+        size = math.ceil(len(picked) / math.ceil(len(picked) / 6))
+        parts = [picked[start : start + size] for start in range(0, len(picked), size)]
+        return [
+            ("", [_Line(g.label(list(varied)), g, i) for i, g in enumerate(part)]) for part in parts
+        ], False
+    # The lines take the longest axis that fits a legend, which leaves the fewest panels.
+    across = min(
+        reversed(varied),
+        key=lambda k: (len(varied[k]) > MOST_LINES, k != ATTACK, abs(len(varied[k]) - MOST_LINES)),
+    )
+    styles = {label: i for i, label in enumerate(spaced(varied[across], MOST_LINES))}
+    panels: dict[str, list[_Line]] = {}
+    for group in every:
+        if (style := styles.get(group.labels[across])) is not None:
+            title = group.label([key for key in varied if key != across])
+            panels.setdefault(title, []).append(_Line(group.label([across]), group, style))
+    return spaced(list(panels.items()), _MOST_PANELS), True
+
+
+def _caption(
+    every: Sequence[Group],
+    shown: Sequence[Group],
+    metric: str,
+    most_seeds: int,
+    bounded: bool,
+    scale: Scale,
+) -> str:
+    counts = [len(group.ended) for group in shown]
+    drawn = [min(count, most_seeds) for count in counts]
+    trimmed = "the middle 80% of them"
+    band = trimmed if min(drawn) >= MANY_SEEDS else "their range"
+    if min(drawn) < MANY_SEEDS <= max(drawn):
+        band += f", or from {MANY_SEEDS} seeds on {trimmed}"
+    statuses = {trial.status for group in shown for trial in group.trials}
+    sentences = {
+        f"The {METRIC_NAMES[metric]} by round.".replace("The ‖", "‖"): True,
+        f"Lines are medians over the seeds, and bands {band}.": max(counts) > 1,
+        f"Of the {len(every):,} settings, {len(shown)} are drawn, evenly spaced; metrics.csv has "
+        "them all.": len(shown) < len(every),
+        f"Each line uses at most {most_seeds:,} seeds, evenly spaced from the best ending to the "
+        "worst.": max(counts) > most_seeds,
+        "From its cross on, a diverged trial counts as the worst.": "diverged" in statuses,
+        "Failed and unfinished trials are drawn only where a setting has no other, and as far as "
+        "all of them were saved.": bool(statuses & {"failed", "unfinished"}),
+        "The theorem's bound is on the expected value, and is drawn where it holds for every "
+        "seed, with the largest γ among them.": bounded,
+        "Where the background is grey, the axis is squeezed.": scale.is_squeezed,
+    }
+    return " ".join(sentence for sentence, applies in sentences.items() if applies)

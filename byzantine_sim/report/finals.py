@@ -1,0 +1,165 @@
+"""Final values across a sweep: a heat map for two keys, and a profile for one with many values."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+
+from byzantine_sim.report import canvas
+from byzantine_sim.report.answer import (
+    ATTACK,
+    METRIC_NAMES,
+    Group,
+    Rank,
+    axes,
+    defence_keys,
+    worst_value,
+)
+from byzantine_sim.report.canvas import BLUE, SMALL, VERMILION, Picture, fitted, spaced
+from byzantine_sim.report.curves import CROSS, MOST_LINES
+from byzantine_sim.report.scale import Scale, joined
+
+_MOST_LABELS, _MOST_WRITTEN_COLUMNS = 30, 13
+_UNKNOWN = "#DDDDDD"
+
+
+def tournament(every: Sequence[Group], ranks: Sequence[Rank], metric: str) -> Picture:
+    keys, attacks, top = defence_keys(every), axes(every)[ATTACK], ranks[:_MOST_LABELS]
+    met = {(group.label(keys), group.labels[ATTACK]): group for group in every}
+    cells = [[rank.group, *(met.get((rank.defence, a)) for a in attacks)] for rank in top]
+    ax, caption = _heat(cells, [rank.defence for rank in top], ["worst case", *attacks], metric)
+    ax.axvline(0.5, color="white", linewidth=7)
+    ax.get_xticklabels()[0].set_fontweight("bold")
+    for row, rank in enumerate(top):
+        corner = attacks.index(rank.attack) + 0.56, row - 0.42
+        for colour, width in (("white", 3.0), (VERMILION, 1.6)):
+            ax.add_patch(Rectangle(corner, 0.88, 0.84, fill=False, color=colour, linewidth=width))
+    ax.set_title("Defences ranked by their worst attack, which is outlined", loc="left", pad=10)
+    if len(top) < len(ranks):
+        caption += f" These are the best {len(top)} of {len(ranks):,} defences."
+    return Picture("heat-map", ax.figure.figure, caption)
+
+
+def heat_map(every: Sequence[Group], metric: str) -> Picture | None:
+    """None unless the sweep is two-way."""
+    swept = axes(every)
+    if len(swept) > 2:
+        swept = {key: values for key, values in swept.items() if len(values) > 1}
+    if len(swept) != 2:
+        return None
+    down, across = sorted(swept, key=lambda key: -len(swept[key]))  # rows have more room
+    met = {(group.labels[down], group.labels[across]): group for group in every}
+    cells = [[met.get((row, column)) for column in swept[across]] for row in swept[down]]
+    ax, caption = _heat(cells, swept[down], swept[across], metric)
+    ax.set_xlabel(fitted(across, 60, 1))
+    ax.set_ylabel(fitted(down, 30, 1))
+    return Picture("heat-map", ax.figure.figure, caption)
+
+
+def profile(every: Sequence[Group], metric: str) -> Picture | None:
+    """None unless one key is swept, over more values than a legend holds."""
+    varied = [key for key, values in axes(every).items() if len(values) > 1]
+    if len(varied) != 1 or len(every) <= MOST_LINES:
+        return None
+    figure = canvas.new_figure(canvas.WIDTH, 3.8)
+    ax, [key] = figure.subplots(), varied
+    values = [group.settings[key] for group in every]
+    if all(type(value) in (int, float) for value in values):
+        at = np.array(values, float)
+        if at.min() > 0 and np.median(at) < at.max() / 10:
+            ax.set_xscale("log")
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter("")
+    else:
+        at = np.arange(len(every), dtype=float)
+        _name_columns(ax, [group.labels[key] for group in every], slanted=True)
+    median, low, high = np.array([group.final(metric) for group in every]).T
+    scale = _scale(joined([low, median, high]), metric)
+    ax.vlines(at, scale.place(low), scale.place(high), color=BLUE, alpha=0.35)
+    ax.plot(at, scale.place(median), "o", color=BLUE, markersize=4 if len(at) < 200 else 1.5)
+    lost = at[np.isinf(low) | np.isinf(high)]
+    ax.plot(lost, np.full(len(lost), scale.place(worst_value(metric))), color=VERMILION, **CROSS)
+    scale.apply(ax)
+    ax.set(xlabel=fitted(key, 60, 1), ylabel=f"final {METRIC_NAMES[metric]}")
+    caption = (
+        f"The final {METRIC_NAMES[metric]} of every setting: the median and range of its seeds."
+        + " A cross marks a setting with a seed that diverged or overflowed." * bool(len(lost))
+        + " Where the background is grey, the axis is squeezed." * scale.is_squeezed
+    )
+    return Picture("profile", figure, caption)
+
+
+def _heat(
+    cells: Sequence[Sequence[Group | None]], rows: list[str], columns: list[str], metric: str
+) -> tuple[Axes, str]:
+    values = np.array([[g.final(metric).median if g else np.nan for g in row] for row in cells])
+    scale = _scale(values[np.isfinite(values)], metric)
+    # Dark is bad, whichever way the metric runs.
+    colours = colormaps["viridis_r" if worst_value(metric) > 0 else "viridis"]
+    colours = colours.with_extremes(bad=_UNKNOWN)
+    places = np.where(np.isinf(values), np.nan, scale.place(values).clip(0, 1))
+    figure = canvas.new_figure(canvas.WIDTH, min(1.5 + 0.42 * max(len(rows), 3), 10))
+    ax = figure.subplots()
+    edges = np.arange(len(columns) + 1) - 0.5, np.arange(len(rows) + 1) - 0.5
+    written = len(rows) <= _MOST_LABELS and len(columns) <= _MOST_WRITTEN_COLUMNS
+    lines = {"edgecolors": "white", "linewidth": 1.0} if written else {"rasterized": True}
+    mesh = ax.pcolormesh(*edges, places, cmap=colours, vmin=0, vmax=1)
+    beyond = np.ma.masked_where(~np.isinf(values), np.zeros(values.shape))
+    for layer in mesh, ax.pcolormesh(*edges, beyond, cmap="gray", vmin=0, vmax=1):
+        layer.set(**lines)
+    ax.invert_yaxis()
+    marked = False
+    for (row, column), value in np.ndenumerate(values):
+        group = cells[row][column]
+        if group is None or not written:
+            continue
+        mark = math.isfinite(value) and any(t.status != "finished" for t in group.trials)
+        marked |= mark
+        red, green, blue, _ = colours(places[row, column])
+        dark = math.isinf(value) or 0.3 * red + 0.59 * green + 0.11 * blue < 0.5
+        text = _short(value) if math.isfinite(value) else group.text(value)
+        colour, size = "white" if dark else "black", SMALL if len(columns) < 11 else 6.5
+        ax.text(column, row, text + "†" * mark, color=colour, size=size, ha="center", va="center")
+    named = spaced(range(len(rows)), _MOST_LABELS)
+    ax.set_yticks(named, [fitted(rows[i], 28, 2 if len(rows) <= 20 else 1) for i in named])
+    _name_columns(ax, columns, slanted=len(columns) > 10)
+    ax.tick_params(length=0, labelsize=SMALL + 0.5)
+    ax.spines[:].set_visible(False)
+
+    seeds = {len(group.ended) for row in cells for group in row if group}
+    over = "" if max(seeds) < 2 else f", median of {f'{max(seeds)} ' * (len(seeds) == 1)}seeds"
+    bar, ticks = figure.colorbar(mesh, ax=ax, pad=0.02, aspect=25), scale.ticks()
+    bar.set_ticks(list(ticks), labels=list(ticks.values()), fontsize=SMALL)
+    bar.set_label(fitted(f"final {METRIC_NAMES[metric]}{over}", 10 + 5 * max(len(rows), 3)))
+    bar.ax.spines[:].set_visible(False)
+    sentences = {
+        f"The final {METRIC_NAMES[metric]}{over}. Lighter is better.": True,
+        "In black cells at least half the seeds diverged or overflowed.": np.isinf(values).any(),
+        "Grey cells have no result.": np.isnan(values).any(),
+        "† Some seeds diverged, failed or are unfinished.": marked,
+        "The far ends of the colour scale are squeezed.": scale.is_squeezed,
+    }
+    return ax, " ".join(sentence for sentence, applies in sentences.items() if applies)
+
+
+def _scale(values: np.ndarray, metric: str) -> Scale:
+    # With no start to go by, the better values are the ones to tell apart.
+    sizes = np.sort(values[np.isfinite(values) & (values != 0)])
+    typical = sizes[len(sizes) // 4 :][:1]
+    return Scale(values, typical, linear=metric.endswith("accuracy"))
+
+
+def _name_columns(ax: Axes, labels: Sequence[str], slanted: bool) -> None:
+    named = spaced(range(len(labels)), _MOST_LABELS)
+    if slanted:
+        texts = [fitted(labels[i], 24, 1) for i in named]
+        ax.set_xticks(named, texts, rotation=40, ha="right", rotation_mode="anchor")
+    else:
+        ax.set_xticks(named, [fitted(labels[i], 84 // len(labels), 4) for i in named])
+
+
+def _short(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e5 else f"{value:.3g}"

@@ -1,0 +1,135 @@
+"""Puts the answer and the figures together into pages and notebook fragments."""
+
+import base64
+import shlex
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from byzantine_sim.errors import InputError
+from byzantine_sim.report import answer, canvas, finals, tables
+from byzantine_sim.report.answer import METRIC_NAMES, Group, Rank
+from byzantine_sim.report.canvas import Picture
+from byzantine_sim.report.curves import MOST_LINES, curves
+from byzantine_sim.report.timeline import timeline
+from byzantine_sim.report.transition import transition
+from byzantine_sim.results import Result
+from byzantine_sim.scenario.tables import LIVE
+from byzantine_sim.storage.files import write_text
+
+if TYPE_CHECKING:
+    from byzantine_sim.searching import Breakdown
+
+_FIGURES = {"heat-map", "profile", "timeline", *(f"curves-{metric}" for metric in METRIC_NAMES)}
+
+
+class _Image(NamedTuple):
+    name: str
+    caption: str
+    base64: str
+
+
+def write_report(result: Result) -> Path:
+    if result.folder is None:
+        raise InputError("The run has no folder to hold a report. Give it one with out=.")
+    every, metric, ranks = answer.groups(result), answer.main_metric(result), answer.ranking(result)
+    folder = result.folder / "figures"
+    metrics = dict.fromkeys([metric, "loss"] if len(every) <= MOST_LINES else [metric])
+    sections = {
+        "curves": [curves(_ranked(every, ranks), each) for each in metrics],
+        "overview": [_overview(every, ranks, metric)],
+        "timeline": [timeline(every)],
+    }
+    images = {name: [_image(p, folder) for p in found if p] for name, found in sections.items()}
+    for stale in _FIGURES - {image.name for found in images.values() for image in found}:
+        for kind in "png", "pdf":
+            (folder / f"{stale}.{kind}").unlink(missing_ok=True)
+    command = shlex.join(["byzantine-sim", "run", str(result.folder / "scenario.toml")])
+    page = _render(
+        "report.html",
+        **_answer(result, every, ranks, metric),
+        **images,
+        errors=tables.errors(every),
+        phases=tables.phases(result),
+        wall=result.summary["seconds"]["wall"],
+        scenario=result.scenario_text,
+        command=None if LIVE in result.scenario_text else command,
+        versions=result.summary["versions"],
+    )
+    write_text(result.folder / "report.html", page)
+    return result.folder / "report.html"
+
+
+def notebook_html(result: Result) -> str:
+    every, metric, ranks = answer.groups(result), answer.main_metric(result), answer.ranking(result)
+    picture = _overview(every, ranks, metric) or curves(every, metric)
+    return _render(
+        "notebook.html", **_answer(result, every, ranks, metric), image=picture and _image(picture)
+    )
+
+
+def write_breakdown(breakdown: "Breakdown", folder: Path) -> Path:
+    image = _image(transition(breakdown), folder)
+    page = _render("breakdown.html", breakdown=breakdown, title=breakdown.title, image=image)
+    write_text(folder / "breakdown.html", page)
+    return folder / "breakdown.html"
+
+
+def breakdown_html(breakdown: "Breakdown") -> str:
+    image = _image(transition(breakdown))
+    return _render("breakdown_notebook.html", breakdown=breakdown, image=image)
+
+
+def _answer(
+    result: Result, every: Sequence[Group], ranks: Sequence[Rank] | None, metric: str
+) -> dict[str, Any]:
+    return {
+        "title": result.summary["title"],
+        "headline": answer.headline(result),
+        "notes": tables.notes(result),
+        "statuses": {trial.status for trial in result.trials},
+        "ranking": ranks and tables.ranking_table(ranks, metric),
+        "settings": tables.settings_table(every, metric),
+    }
+
+
+def _overview(every: Sequence[Group], ranks: Sequence[Rank] | None, metric: str) -> Picture | None:
+    if not any(group.ended for group in every):
+        return None
+    if ranks:
+        return finals.tournament(every, ranks, metric)
+    return finals.heat_map(every, metric) or finals.profile(every, metric)
+
+
+def _ranked(every: Sequence[Group], ranks: Sequence[Rank] | None) -> Sequence[Group]:
+    if not ranks:
+        return every
+    places, keys = {rank.defence: i for i, rank in enumerate(ranks)}, answer.defence_keys(every)
+    return sorted(every, key=lambda group: places[group.label(keys)])
+
+
+def _image(picture: Picture, folder: Path | None = None) -> _Image:
+    """For a page. With a folder, the figure is saved there too."""
+    if folder is None:
+        png = canvas.render(picture.figure, dpi=110)
+    else:
+        png = canvas.save(picture.figure, folder, picture.name)
+    return _Image(picture.name, picture.caption, base64.b64encode(png).decode())
+
+
+def _render(template: str, **values: Any) -> str:
+    return _templates().get_template(template).render(values)
+
+
+@cache
+def _templates() -> Environment:
+    return Environment(
+        loader=PackageLoader("byzantine_sim", "report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )

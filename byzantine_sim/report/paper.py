@@ -1,0 +1,128 @@
+"""The paper's three figures."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from byzantine_sim.errors import InputError
+from byzantine_sim.report import canvas
+from byzantine_sim.report.answer import Group, groups, mishaps
+from byzantine_sim.report.bands import MANY_SEEDS, Band, bound
+from byzantine_sim.report.canvas import SMALL, fitted, line_style
+from byzantine_sim.report.curves import BOUND_STYLE, MOST_LINES, draw_band, fit, round_axis
+from byzantine_sim.report.scale import Scale
+from byzantine_sim.results import Result
+
+_OPTIMIZERS = {name.lower(): name for name in ("NSM", "GD", "NAG", "Adam", "RMSprop", "AMSGrad")}
+_Entries = list[tuple[Artist, str]]
+
+
+def write(experiment: str, result: Result, folder: Path) -> Path:
+    if experiment not in _FIGURES:
+        raise InputError(f"{experiment} is not one of the paper's figures: {', '.join(_FIGURES)}.")
+    metric, draw = _FIGURES[experiment]
+    bands = {group: band for group in groups(result) if (band := Band.of(group, metric))}
+    if not 0 < len(bands) <= MOST_LINES:
+        raise InputError(
+            f"The {experiment} figure takes 1 to {MOST_LINES} settings with {metric}, and the run "
+            f"has {len(bands)}."
+        )
+    canvas.save(draw(bands), folder, experiment, dpi=300)
+    return folder / f"{experiment}.png"
+
+
+def _linear(bands: dict[Group, Band]) -> Figure:
+    figure = canvas.new_figure(6.4, 3.8)
+    ax = figure.subplots()
+    limits = [(b.rounds, at) for g, b in bands.items() if (at := bound(g, b.rounds)) is not None]
+    scale = fit(list(bands.values()), [at for _, at in limits], "distance_sq")
+    entries = _draw(ax, bands, scale, "distance_sq")
+    for rounds, at in limits[:1]:
+        [line] = ax.plot(rounds, scale.place(at), color="black", **BOUND_STYLE)
+        entries.append((line, "bound for NSM,\nγ²(1 + ln t)/t"))
+    ax.set_ylabel("‖xₜ − x*‖²")
+    canvas.legend(figure, entries, loc="outside right upper")
+    return figure
+
+
+def _logistic(bands: dict[Group, Band]) -> Figure:
+    figure = canvas.new_figure(7.4, 3.8)
+    nsm = {g: band for g, band in bands.items() if g.labels.get("server.optimizer") == "nsm"}
+    grid = figure.subplots(1, 1 + bool(nsm), width_ratios=[2, 1][: 1 + bool(nsm)], squeeze=False)[0]
+    scale = fit(list(bands.values()), [], "loss")
+    entries = _draw(grid[0], bands, scale, "loss")
+    grid[0].set_ylabel("training loss f(xₜ)")
+    if scale.is_squeezed:
+        grid[0].set_title("grey: the axis is squeezed", size=SMALL, loc="left")
+    for group, band in list(nsm.items())[:1]:
+        # Beside losses of 1e70, the one curve that converges needs an axis of its own.
+        own, style = fit([band], [], "loss"), _style(list(bands).index(group))
+        draw_band(grid[1], band, own, "loss", style)
+        own.apply(grid[1])
+        round_axis(grid[1], [band], log=True)
+        end = group.text(float(band.median[-1]))
+        grid[1].set_title(f"NSM alone, ending at {end}", size=SMALL, loc="left")
+        grid[1].set_xlabel("round t")
+    canvas.legend(figure, entries, loc="outside lower center", ncols=6, columnspacing=1.4)
+    return figure
+
+
+def _threshold(bands: dict[Group, Band]) -> Figure:
+    figure = canvas.new_figure(6.4, 3.8)
+    ax = figure.subplots()
+    bands = {g: _first_entry(band, g.trials[0].summary["dimension"]) for g, band in bands.items()}
+    entries = _draw(ax, bands, fit(list(bands.values()), [], "distance_sq"), "distance_sq")
+    first = next(iter(bands)).trials[0].summary
+    threshold = first["prediction"]["threshold"]
+    for index, group in enumerate(bands):
+        p = group.trials[0].summary["prediction"]["p"]
+        if threshold and math.isclose(p, threshold, abs_tol=5e-5):
+            entries[index] = entries[index][0], f"{entries[index][1]}\n(the threshold)"
+    seeds = min(len(group.ended) for group in bands)
+    spread = "middle 80%" if seeds >= MANY_SEEDS else "range"
+    parts = {
+        f"Threshold 1/(1 + √{first['dimension']}) = {threshold or 0:.4f}.": threshold,
+        f"Median and {spread} of {seeds} seeds.": seeds > 1,
+    }
+    ax.set_title(" ".join(text for text, due in parts.items() if due), size=SMALL, loc="left")
+    ax.set_ylabel("|xₜ,₀|")
+    canvas.legend(figure, entries, loc="outside right upper")
+    return figure
+
+
+def _first_entry(band: Band, dimension: int) -> Band:
+    """On the diagonal all entries are equal, and the optimum is 0."""
+    median, low, high = np.sqrt(np.array([band.median, band.low, band.high]) / dimension)
+    return replace(band, median=median, low=low, high=high)
+
+
+def _draw(ax: Axes, bands: dict[Group, Band], scale: Scale, metric: str) -> _Entries:
+    entries: _Entries = []
+    for index, (group, band) in enumerate(bands.items()):
+        draw_band(ax, band, scale, metric, _style(index))
+        label = fitted(_OPTIMIZERS.get(group.label(), group.label()), 20) or "median"
+        trouble = mishaps(group.trials)
+        entries.append((Line2D([], [], **_style(index)), label + f"\n({trouble})" * bool(trouble)))
+    scale.apply(ax, 8)
+    round_axis(ax, list(bands.values()), log=True)
+    ax.set_xlabel("round t")
+    return entries
+
+
+def _style(index: int) -> dict[str, Any]:
+    return {**line_style(index), "linewidth": 1.3, "zorder": 2.5 if index == 0 else 2}
+
+
+_FIGURES: dict[str, tuple[str, Callable[[dict[Group, Band]], Figure]]] = {
+    "linear": ("distance_sq", _linear),
+    "logistic": ("loss", _logistic),
+    "threshold": ("distance_sq", _threshold),
+}

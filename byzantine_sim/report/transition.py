@@ -1,0 +1,93 @@
+"""The picture of a breakdown search: its probes, and the share of seeds that still converge."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.ticker import PercentFormatter
+
+from byzantine_sim.report import canvas
+from byzantine_sim.report.answer import METRIC_NAMES, worst_value
+from byzantine_sim.report.canvas import BLUE, GREEN, ORANGE, VERMILION, Picture, fitted
+from byzantine_sim.report.scale import Scale
+from byzantine_sim.server.vectors import Array
+
+if TYPE_CHECKING:
+    from byzantine_sim.searching import Breakdown, Probe
+
+
+def brackets(probes: Sequence["Probe"]) -> Array:
+    """For each seed, the last p at which it converged and the next at which it did not.
+
+    Both are minus infinity if it never converged, and infinity if it never stopped.
+    """
+    by_seed: dict[int, list[Probe]] = {}
+    for probe in probes:
+        by_seed.setdefault(probe.seed, []).append(probe)
+    found = []
+    for own in by_seed.values():
+        low = max((probe.p for probe in own if probe.converged), default=-math.inf)
+        high = min((probe.p for probe in own if probe.p > low), default=math.inf)
+        found.append((low, low) if low < 0 else (high, high) if high > 1 else (low, high))
+    return np.array(found)
+
+
+def share_converging(breaking_points: Array, ps: Array) -> Array:
+    """Just above each of ``ps``."""
+    return 1 - np.searchsorted(np.sort(breaking_points), ps, "right") / len(breaking_points)
+
+
+def transition(breakdown: "Breakdown") -> Picture:
+    metric = "distance_sq" if breakdown.metric == "distance" else breakdown.metric
+    probes = breakdown.probes
+    ps, converged = np.array([p.p for p in probes]), np.array([p.converged for p in probes])
+    values = np.array([worst_value(metric) if p.value is None else p.value for p in probes])
+    figure = canvas.new_figure(canvas.WIDTH, 4.2)
+    left, right = figure.subplots(1, 2)
+    figure.suptitle(fitted(breakdown.title, 80, 1))
+
+    scale = Scale(values, values[converged], linear=metric == "accuracy")
+    at = scale.place(values)
+    [good] = left.plot(ps[converged], at[converged], "o", color=BLUE, markersize=4, alpha=0.7)
+    [bad] = left.plot(ps[~converged], at[~converged], "x", color=VERMILION, markersize=5)
+    scale.apply(left)
+    left.set_ylabel(f"final {METRIC_NAMES[metric]}")
+    entries: list[tuple[Artist, str]] = [(good, "converged"), (bad, "did not converge")]
+
+    ends = brackets(probes)
+    middles, known = ends.mean(axis=1), ends[np.isfinite(ends)]
+    steps = np.unique([0.0, ps.max(), *known, *middles[np.isfinite(middles)]])
+    least, most = (share_converging(side, steps) for side in ends.T)
+    right.fill_between(steps, least, most, step="post", color=BLUE, alpha=0.2, linewidth=0)
+    right.step(steps, share_converging(middles, steps), where="post", color=BLUE, linewidth=1.8)
+    canvas.tidy(right)
+    right.set(ylim=(-0.03, 1.03), ylabel=f"seeds that still converge, of {len(ends)}")
+    right.yaxis.set_major_formatter(PercentFormatter(1))
+
+    predicted = [] if breakdown.predicted is None else [breakdown.predicted]
+    for ax in left, right:
+        ax.set_xlabel("corruption probability p")
+        marks: list[tuple[Artist, str]] = []
+        if breakdown.p is not None and breakdown.low is not None and breakdown.high is not None:
+            low, high = breakdown.low, breakdown.high
+            span = ax.axvspan(low, high, color=ORANGE, alpha=0.25, linewidth=0, zorder=0.6)
+            line = ax.axvline(breakdown.p, color="black", linewidth=1.2)
+            marks += (line, f"measured: {breakdown.p:.3g}"), (span, f"{low:.3g} to {high:.3g}")
+        for p in predicted:
+            line = ax.axvline(p, color=GREEN, linewidth=1.8, linestyle=(0, (4, 2)))
+            marks.append((line, f"predicted: {p:.3g}"))
+    if breakdown.p is not None:
+        near = [*known, *predicted]
+        margin = 0.25 * (max(near) - min(near))
+        right.set_xlim(max(min(near) - margin, 0), min(max(near) + margin, 1))
+    canvas.legend(figure, entries + marks, loc="outside lower center", ncols=5, handlelength=2)
+    caption = (
+        "Left: every trial of the search. Right: the share of seeds that still converge. Bisection "
+        "brackets each seed's breaking point: the line steps at the brackets' middles, and the "
+        "blue band spans their ends."
+        + " Where the background is grey, the axis is squeezed."
+        * scale.is_squeezed
+    )
+    return Picture("breakdown", figure, caption)
