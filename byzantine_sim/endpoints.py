@@ -142,7 +142,7 @@ class WorkerEnd:
         parcel = Parcel(self._group.messages(x, t, broadcast.gamma, members), ids)
         if self._keys is not None:
             parcel.tags = self._keys.sign("up", parcel, t)
-        flipped = self._flipped and self._flipped.messages(x, t, broadcast.gamma, members)
+        flipped = self._flipped.messages(x, t, broadcast.gamma, members) if self._flipped else None
         return Answer(parcel, perf_counter() - began, flipped)
 
     def state(self) -> list[Array]:

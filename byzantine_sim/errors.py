@@ -39,6 +39,14 @@ def suggestion(word: str, choices: Iterable[str], prefix: str = "") -> str:
     return f"Choose from {', '.join(choices)}." if choices else "It takes none."
 
 
+def causes(error: BaseException) -> list[BaseException]:
+    """The error, the one that led to it, and so on."""
+    chain = [error]
+    while (earlier := chain[-1].__cause__ or chain[-1].__context__) and earlier not in chain:
+        chain.append(earlier)
+    return chain
+
+
 def describe(error: BaseException) -> str:
     """The traceback, from the first frame of the user's code if there is one."""
     if isinstance(error, PluginError):

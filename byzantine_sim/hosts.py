@@ -131,6 +131,12 @@ class MasterHost:
                 del ends[segment.trial]
         return segments
 
+    def exchange(self, broadcasts: Any, downlink: bool) -> Any:
+        """Master to workers to link to master. The broadcast passes the link if it is attacked."""
+        sent = self._link.send_down(broadcasts) if downlink else broadcasts
+        answers = [group.answer(sent) for group in self._workers]
+        return self._wait(self._link.send_up(broadcasts, *answers))
+
     def _round(self, downlink: bool) -> bool:
         """One round of every trial. Says whether another can follow at once."""
         ends, broadcasts = self._ends, {}
@@ -140,13 +146,8 @@ class MasterHost:
             except Exception as error:
                 end.fail(describe(error))
                 return False
-
-        sent = self._link.send_down(broadcasts) if downlink else broadcasts
-        answers = [group.answer(sent) for group in self._workers]
-        deliveries = self._wait(self._link.send_up(broadcasts, *answers))
-
         go_on = True
-        for trial, delivery in deliveries.items():
+        for trial, delivery in self.exchange(broadcasts, downlink).items():
             end = ends[trial]
             try:
                 if type(delivery) is Failure:

@@ -68,7 +68,7 @@ class Ledger:
         if aggregate is not None:
             _, f, kept = aggregate
             admitted = -1 if kept is None else 0
-            if bad is not None and (bad_count := np.count_nonzero(bad)):
+            if bad is not None and (bad_count := int(np.count_nonzero(bad))):
                 overrun = bad_count > self._tolerance(len(workers), f)
                 if kept is not None:
                     got_in = workers[kept][bad[kept]]
@@ -89,7 +89,9 @@ class Ledger:
         self._flags, self._counts, self._angles = [], [], []
 
         def total(*flags: Flag) -> Array:
-            return np.sum([np.count_nonzero(links & f.value, axis=1) for f in flags], axis=0)
+            mask = sum(flag.value for flag in flags)
+            per_round: Array = np.bitwise_count(links & mask).sum(axis=1, dtype=np.int32)
+            return per_round
 
         return {
             "round": np.arange(last_round - len(links), last_round) + 1,

@@ -69,6 +69,7 @@ class Plan:
     known: Knowledge
     workers: WorkerSpec
     geometry: Geometry
+    optimal_loss: float | None
     split: Split
     data_key: str  # equal for trials with the same data
     shard_key: str  # equal for trials whose workers also hold the same samples

@@ -44,7 +44,7 @@ class Trial:
 
     @cached_property
     def metrics(self) -> dict[str, Array]:
-        """Columns with one entry per scored round, from round 0: the trial's rows of metrics.csv."""
+        """Columns with one entry per scored round, from round 0, as in metrics.csv."""
         with _reading():
             return self._files.columns("metrics")
 
@@ -75,7 +75,7 @@ class Trial:
 
 
 class Result:
-    """A run. ``folder`` is None if it was given none, and its files then last as long as it does."""
+    """A run. If it was given no ``folder``, that is None and its files last as long as it does."""
 
     def __init__(self, folder: Path, keep: object = None) -> None:
         self.summary = read_summary(folder)

@@ -4,7 +4,7 @@ import os
 import platform
 import tempfile
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -47,7 +47,7 @@ def run(
     ``{"link.p": 0.1}``. With ``out``, the run is kept in that folder, with a report unless
     ``report`` is false; trials that are already there are not run again.
     """
-    return execute(read(scenario, overrides), None if out is None else Path(out), report)
+    return Run(read(scenario, overrides)).execute(None if out is None else Path(out), report)
 
 
 def resume(
@@ -57,7 +57,7 @@ def resume(
     report: bool = True,
 ) -> Result:
     """Finish the run in ``folder``. ``overrides`` may change the engine or extend the sweep."""
-    return execute(saved_scenario(Path(folder), overrides), Path(folder), report)
+    return Run(saved_scenario(Path(folder), overrides)).execute(Path(folder), report)
 
 
 def saved_scenario(folder: Path, overrides: Mapping[str, Any] | None) -> Scenario:
@@ -69,37 +69,43 @@ def saved_scenario(folder: Path, overrides: Mapping[str, Any] | None) -> Scenari
     return read(folder / "scenario.toml", overrides)
 
 
-def execute(
-    scenario: Scenario, out: Path | None, report: bool = True, watcher: Watcher | None = None
-) -> Result:
-    began = perf_counter()
-    with reproducible_arithmetic(), ExitStack() as exits:
-        planner = Planner(scenario)
-        plans = planner.plans()
-        engine = Engine(planner.engine, planner.library.fetch, planner.loader.used_folders)
-        engine.check(plans)
+class Run:
+    """A scenario with every trial checked. Nothing is written or started until ``execute``."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        began = perf_counter()
+        self._planner = planner = Planner(scenario)
+        with reproducible_arithmetic():
+            self.plans = planner.plans()
+        self.title = scenario.title
+        self._engine = Engine(planner.engine, planner.library.fetch, planner.loader.used_folders)
+        self._engine.check(self.plans)
+        self._planning_seconds = perf_counter() - began
+
+    def execute(self, out: Path | None, report: bool, watcher: Watcher | None = None) -> Result:
+        began = perf_counter() - self._planning_seconds
         scratch = tempfile.TemporaryDirectory(prefix="byzantine-sim-") if out is None else None
         folder = Path(scratch.name if scratch else out or "").expanduser().absolute()
-        exits.enter_context(run_folder.locked(folder))
         try:
-            run_folder.require_same_run(folder, {plan.id for plan in plans})
-            summary = _Summary(folder, planner, plans)
-            with engine:
-                _play(engine, plans, summary, scratch is None, watcher or Watcher())
-            summary.write(perf_counter() - began)
-            result = Result(folder, keep=scratch)
-            if scratch is None:
-                run_folder.write_metrics(folder, result.summary["trials"])
-            if scratch is None and report:
-                from byzantine_sim.report import write_report
+            with run_folder.locked(folder):
+                run_folder.require_same_run(folder, {plan.id for plan in self.plans})
+                with reproducible_arithmetic(), self._engine as engine:
+                    summary = _Summary(folder, self._planner, self.plans)
+                    _play(engine, self.plans, summary, scratch is None, watcher or Watcher())
+                summary.write(perf_counter() - began)
+                result = Result(folder, keep=scratch)
+                if scratch is None:
+                    run_folder.write_metrics(folder, result.summary["trials"])
+                if scratch is None and report:
+                    from byzantine_sim.report import write_report
 
-                write_report(result)
+                    write_report(result)
         except OSError as error:
             raise RunError(
                 f"{error.filename or folder} could not be written: {error.strerror or error}. "
                 f"What was saved is safe. Once that is mended, resume {folder}."
             ) from error
-    return result
+        return result
 
 
 def _play(
@@ -128,7 +134,7 @@ class _Summary:
     def __init__(self, folder: Path, planner: Planner, plans: Sequence[Plan]) -> None:
         self.folder = folder
         scenario = planner.scenario
-        self._title = scenario.table["title"] or Path(scenario.name).stem
+        self._title = scenario.title
         table = {
             **scenario.table,
             "title": self._title,
@@ -136,7 +142,7 @@ class _Summary:
         }
         (folder / "trials").mkdir(exist_ok=True)
         write_text(folder / "scenario.toml", replace(scenario, table=table).toml())
-        self.entries = [
+        self.entries: list[dict[str, Any]] = [
             {
                 "settings": plan.settings,
                 "status": "unfinished",
@@ -145,6 +151,7 @@ class _Summary:
                 "seed": plan.seed,
                 "workers": plan.master.workers,
                 "dimension": len(plan.master.start),
+                "optimal_loss": plan.optimal_loss,
                 "prediction": asdict(assess(plan)),
                 **({"note": plan.note} if plan.note else {}),
             }

@@ -45,7 +45,7 @@ class Search:
 
 @dataclass(frozen=True)
 class Probe:
-    """One trial of the search. ``value`` is the metric at its end, or None if that is not finite."""
+    """One trial of the search. ``value`` is its final metric, or None if that is not finite."""
 
     seed: int
     p: float
@@ -146,7 +146,9 @@ class _Searcher:
             "accuracy": bool(data and data.test and data.classes),
             "loss": True,
         }
-        self._metric = search.metric or next(name for name, there in available.items() if there)
+        self._metric: str = search.metric or next(
+            name for name, there in available.items() if there
+        )
         if not available[self._metric]:
             needs = "a known optimum" if self._metric == "distance" else "classes and a test set"
             raise InputError(f"The metric {self._metric} needs {needs}. Use loss.")
@@ -216,40 +218,43 @@ class _Searcher:
         low = max(sorted(low for low, _ in brackets)[rank], search.low)
         high = min(sorted(high for _, high in brackets)[-1 - rank], self._high)
         found = math.isfinite(median)
-        none = f"No breaking point from p = {search.low:g} to {self._high:g}: "
         if found:
             message = (
                 f"It stops converging at p = {median:.3g} ({confidence:.0%} interval {low:.3g} to "
                 f"{high:.3g}, from {count} seed{'s' * (count > 1)})."
             )
-        elif median > 0:
-            message = (
-                none
-                + f"{brackets.count((math.inf, math.inf))} of {count} seeds still converge at the top."
-            )
         else:
-            failing = brackets.count((-math.inf, -math.inf))
-            message = none + f"{failing} of {count} seeds do not converge even at the bottom."
+            never = median > 0
+            seeds = brackets.count((math.inf, math.inf) if never else (-math.inf, -math.inf))
+            fate = "still converge at the top" if never else "do not converge even at the bottom"
+            message = (
+                f"No breaking point from p = {search.low:g} to {self._high:g}: {seeds} of {count} "
+                f"seeds {fate}."
+            )
+        return Breakdown(
+            p=median if found else None,
+            low=low if found else None,
+            high=high if found else None,
+            predicted=critical_p(self._first),
+            message=message,
+            criterion=self._criterion(),
+            metric=self._metric,
+            title=self._planner.scenario.title,
+            probes=tuple(self._probes),
+        )
+
+    def _criterion(self) -> str:
+        search, metric = self._search, _WORDS[self._metric]
         goal = (
             f"at least {search.progress:.0%} of the way from its start to where it ends unattacked"
             if search.target is None
             else f"at {search.target:g} or better"
         )
-        criterion = f"A trial converges if, after {self._first.rounds:,} rounds, {_WORDS[self._metric]} is {goal}."
-        scenario = self._planner.scenario
-        return Breakdown(
-            *((median, low, high) if found else (None, None, None)),
-            predicted=critical_p(self._first),
-            message=message,
-            criterion=criterion,
-            metric=self._metric,
-            title=scenario.table["title"] or Path(scenario.name).stem,
-            probes=tuple(self._probes),
-        )
+        return f"A trial converges if, after {self._first.rounds:,} rounds, {metric} is {goal}."
 
 
 def _one_trial(scenario: Scenario) -> dict[str, Any]:
-    """The scenario's only trial, apart from sweeps over p and the seed, which the search replaces."""
+    """The scenario's only trial, apart from sweeps over p and seed, which the search replaces."""
     sweep = {k: v for k, v in scenario.table["sweep"].items() if k not in ("link.p", "seed")}
     with located(scenario.name):
         trials = list(variants({**scenario.table, "sweep": sweep}))

@@ -21,10 +21,11 @@ import psutil
 import ray
 from ray._private import ray_constants
 
-from byzantine_sim.errors import InputError, RunError
+from byzantine_sim.errors import InputError, RunError, causes
 
 _CONNECT_SECONDS = 5
 _JOIN_SECONDS = 18
+_DIRECT_BYTES = 2**20  # up to here, a call carries data faster than the object store does
 _SHORT_PATH = 30  # Ray's sockets lie some 70 characters below its folder, and 107 is the limit
 
 
@@ -61,7 +62,13 @@ def _local(store_bytes: int) -> Iterator[None]:
     try:
         with _environment(environment), _ray_settings(loopback=True):
             try:
-                _init("local", object_store_memory=store_bytes, _temp_dir=str(folder))
+                _init(
+                    "local",
+                    include_dashboard=False,
+                    object_store_memory=store_bytes,
+                    _temp_dir=str(folder),
+                    _system_config={"max_direct_call_object_size": _DIRECT_BYTES},
+                )
             except Exception as error:
                 raise RunError(f"A local Ray cluster could not be started: {error}") from error
             finally:
@@ -151,10 +158,7 @@ def _reach(address: str) -> bool:
 
 
 def _cause(error: BaseException) -> str:
-    chain = [error]
-    while (earlier := chain[-1].__cause__ or chain[-1].__context__) and earlier not in chain:
-        chain.append(earlier)
-    text = " ".join(" ".join(str(link).split()) for link in chain)
+    text = " ".join(" ".join(str(link).split()) for link in causes(error))
     if "version mismatch" in text.lower():
         return text[text.lower().index("version mismatch") :][:400]
     if "token" in text.lower() or "authenticat" in text.lower():
@@ -169,8 +173,6 @@ def _init(address: str, **options: Any) -> None:
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():  # Ray would take over SIGTERM
             stack.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
-        if address == "local":
-            options["include_dashboard"] = False
         ray.init(address, logging_level=logging.ERROR, **options)
 
 

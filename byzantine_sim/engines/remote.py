@@ -13,6 +13,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from byzantine_sim.engines.placement import Seat
 from byzantine_sim.engines.process import Setup
 from byzantine_sim.engines.stage import Stage
+from byzantine_sim.engines.wire import pack, unpack
 from byzantine_sim.errors import InputError
 from byzantine_sim.hosts import LinkHost, MasterHost, WorkerHost
 from byzantine_sim.plugins.shipping import Shipment
@@ -32,16 +33,26 @@ def whereabouts() -> dict[str, Any]:
 
 
 class WorkerActor(WorkerHost, _Actor):
-    pass
+    def answer(self, broadcasts: Any) -> Any:
+        return pack(super().answer(unpack(broadcasts)))
 
 
 class LinkActor(LinkHost, _Actor):
-    pass
+    def send_down(self, broadcasts: Any) -> Any:
+        return pack(super().send_down(unpack(broadcasts)))
+
+    def send_up(self, broadcasts: Any, *groups: Any) -> Any:
+        return pack(super().send_up(unpack(broadcasts), *map(unpack, groups)))
 
 
 class MasterActor(MasterHost, _Actor):
     def __init__(self, link: Any, workers: Sequence[Any]) -> None:
         super().__init__(_Calls(link), [_Calls(worker) for worker in workers], ray.get)
+
+    def exchange(self, broadcasts: Any, downlink: bool) -> Any:
+        packed = pack(broadcasts)
+        shared = packed if isinstance(packed, bytes) else ray.put(packed)  # once, for all actors
+        return unpack(super().exchange(shared, downlink))
 
 
 class _Calls:

@@ -89,7 +89,9 @@ class Stage:
         for group, (first, stop) in zip(self.workers, pairwise(edges), strict=True):
             own = range(first, stop)
             if plan.shard_key not in self.held:
-                self.wait(group.hold(plan.shard_key, Shards.cut(data and data.train, parts, own)))
+                self.wait(
+                    group.hold(plan.shard_key, Shards.cut(data.train if data else None, parts, own))
+                )
             momenta = state and [matrix[first:stop] for matrix in state["workers"]]
             calls.append(group.add(plan.id, spec, plan.shard_key, keys(own), momenta))
         self.held.add(plan.shard_key)

@@ -39,7 +39,7 @@ class Link:
     def __init__(self, threat: Threat, known: Knowledge, stolen: Keys | None = None) -> None:
         self._attack, self._known, self._stolen = threat.attack, known, stolen
         n, seed = known.workers, known.server.seed
-        directions: list[Direction] = [d for d in ("up", "down") if threat.attacks(d)]  # type: ignore[arg-type,misc]
+        directions: list[Direction] = [d for d in ("up", "down") if threat.attacks(d)]
         self._hits = {d: Hits(threat.scope, n, seed, d) for d in directions}
         self._memory: dict[str, dict[str, Any]] = {d: {} for d in directions}
         lossless = not (threat.loss or threat.delay)
@@ -128,7 +128,7 @@ class Link:
         gradient: Array,
         flipped: Array | None = None,
     ) -> tuple[Parcel, Array | None, bool]:
-        """The parcel after the attack, which of its rows were hit, and whether they were dropped."""
+        """The parcel after the attack, which rows were hit, and whether they were dropped."""
         attack, t, known = self._attack, broadcast.round, self._known
         hit = self._hits[direction].at(t)
         if hit is not None and len(parcel.workers) < len(hit):

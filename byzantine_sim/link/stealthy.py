@@ -55,7 +55,8 @@ class MinSum(Attack):
 
     def __call__(self, view: Interception) -> Array:
         # That sum is a constant plus count·‖b − μ‖², so b may be as far from μ as the farthest.
-        return view.mean - max(map(length, _centred(view))) * unit(view.std)
+        farthest = max(length(row) for row in _centred(view))
+        return view.mean - farthest * unit(view.std)
 
 
 @dataclass(frozen=True)

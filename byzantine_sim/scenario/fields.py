@@ -21,12 +21,13 @@ def fill(cls: type[T], table: Any, where: str) -> T:
     """Make a ``cls`` from ``table``, which stands at the dotted key ``where``."""
     if not isinstance(table, Mapping):
         raise InputError(f"{where} is {shown(table)}, and must be a table.")
-    prefix, hints = f"{where}." if where else "", annotations(cls)
+    kind: Any = cls
+    prefix, hints = f"{where}." if where else "", annotations(kind)
     for key in table:
         if key not in hints:
             raise InputError(f"{prefix}{key} is not a setting. {_meant(str(key), hints, prefix)}")
     for name in hints:
-        if name not in table and name not in defaults(cls):
+        if name not in table and name not in defaults(kind):
             raise InputError(f"{prefix}{name} is missing.")
     values = {key: _value(cls, key, value, prefix + key) for key, value in table.items()}
     with located(where):
@@ -52,7 +53,7 @@ def defaults(cls: Any) -> dict[str, Any]:
 
 def changed(instance: Any) -> dict[str, Any]:
     """The fields that are not at their defaults, apart from those that hold anything at all."""
-    cls = type(instance)
+    cls: Any = type(instance)
     values = {n: getattr(instance, n) for n, hint in annotations(cls).items() if hint is not Any}
     return {
         name: changed(value) if dataclasses.is_dataclass(value) else value
@@ -74,7 +75,7 @@ def accepts(hint: Any) -> str:
         return f"a list, each {accepts(arguments[0])}"
     if origin is dict:
         return f"a table, each value {accepts(arguments[1])}"
-    if dataclasses.is_dataclass(hint):
+    if _is_table(hint):
         return "{ " + ", ".join(f"{name} = …" for name in annotations(hint)) + " }"
     return _NOUNS.get(hint, "anything")
 
@@ -86,11 +87,15 @@ def shown(value: Any) -> str:
     return text if len(text) <= 80 else text[:77] + "…"
 
 
+def _is_table(hint: Any) -> bool:
+    return dataclasses.is_dataclass(hint)
+
+
 def _value(cls: Any, key: str, value: Any, where: str) -> Any:
     hint = annotations(cls)[key]
     if hint is Any:
         return value
-    tables: list[Any] = [h for h in (hint, *get_args(hint)) if dataclasses.is_dataclass(h)]
+    tables: list[Any] = [h for h in (hint, *get_args(hint)) if _is_table(h)]
     if tables and (tables[0] is hint or isinstance(value, Mapping)):
         return fill(tables[0], value, where)
     whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
@@ -117,7 +122,7 @@ def _adapter(cls: Any, key: str) -> TypeAdapter[Any]:
 
 def _meant(key: str, hints: dict[str, Any], prefix: str) -> str:
     for name, hint in hints.items():
-        if not prefix and dataclasses.is_dataclass(hint) and key in annotations(hint):
+        if not prefix and _is_table(hint) and key in annotations(hint):
             return f"Did you mean {name}.{key}?"
     if prefix and key in ("seed", "rounds"):
         return f"Put {key} at the top, before any table."

@@ -20,6 +20,7 @@ class Landscape(NamedTuple):
     domain: Domain
     start: Array
     optimum: Array | None
+    optimal_loss: float | None
     why_unknown: str
     geometry: Geometry
 
@@ -54,7 +55,8 @@ def survey(
         why_unknown = "the optimum within server.domain could not be found"
     start = _start(problem, objective.start, domain)
     geometry = Geometry(cos_phi, domain.diameter(len(start)), doubt)
-    return Landscape(domain, start, optimum, why_unknown, geometry)
+    least = None if optimum is None else objective.scores(optimum, data, weights).loss
+    return Landscape(domain, start, optimum, least, why_unknown, geometry)
 
 
 def _start(problem: Problem, default: Array, domain: Domain) -> Array:
@@ -73,7 +75,7 @@ def _start(problem: Problem, default: Array, domain: Domain) -> Array:
 def _minimise_within(
     domain: Domain, x: Array, objective: ConvexObjective, data: Dataset, weights: Array | None
 ) -> Array | None:
-    """Accelerated projected gradients with restarts, to a fixed point. None if it is not reached."""
+    """Accelerated projected gradients with restarts, to a fixed point; None if not reached."""
 
     def gradient(point: Array) -> Array:
         return objective.value_and_gradient(point, data, weights)[1]

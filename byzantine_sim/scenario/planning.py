@@ -71,7 +71,7 @@ class Planner:
         stages = self._builder.stages(server.aggregate)
         step = None if server.step is None else build(STEP, server.step)
         task = self._tasks.of(settings, attack.component.needs_optimum)
-        domain, start, optimum, _, geometry = task.landscape
+        domain, start, optimum, optimal_loss, _, geometry = task.landscape
         count = task.split.count
         sampled = max(1, round(workers.participation * count))
         limits.require_message_size(sampled, start.nbytes)
@@ -114,7 +114,7 @@ class Planner:
             local_rate=workers.local_rate,
         )
         parts = {"attack": attack, "optimizer": optimizer, "step": step}
-        identity = {name: built.identity for name, built in parts.items() if built}
+        identity: dict[str, Any] = {name: built.identity for name, built in parts.items() if built}
         identity |= {"task": task.identity, "aggregate": [stage.identity for stage in stages]}
         return Plan(
             id=_identify(settings, identity),
@@ -130,6 +130,7 @@ class Planner:
                 training, task.classes if threat.attack.needs_flipped_labels else None
             ),
             geometry=geometry,
+            optimal_loss=optimal_loss,
             split=task.split,
             data_key=task.data_key,
             shard_key=task.shard_key,

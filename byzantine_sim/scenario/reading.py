@@ -29,6 +29,10 @@ class Scenario:
     table: Table
     folder: Path  # where its plug-ins are looked for first
 
+    @property
+    def title(self) -> str:
+        return str(self.table["title"] or Path(self.name).stem)
+
     def overridden(self, overrides: Mapping[str, Any] | None) -> Self:
         """Set dotted keys. A key that was swept is then fixed instead."""
         table = self.table

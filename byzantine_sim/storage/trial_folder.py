@@ -57,7 +57,7 @@ class TrialFolder:
         return False
 
     def restore(self, rounds: int) -> dict[str, Any] | None:
-        """The newest sound checkpoint from which there is a round to play. What followed it goes."""
+        """The newest sound checkpoint with a round left to play. What followed it goes."""
         state, saved = None, self._saved()
         sound, ended = self._sound_until(), self.outcome()
         for t, path in reversed(saved.items()):

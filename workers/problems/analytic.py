@@ -109,7 +109,8 @@ class Homogeneous(Formula):
 
     def gradient(self, x: Array) -> Array:
         a, b = x * x
-        return 4 * x * np.array([a + b + 10 * (a - b), a + b - 10 * (a - b)])
+        gradient: Array = 4 * x * np.array([a + b + 10 * (a - b), a + b - 10 * (a - b)])
+        return gradient
 
     def default_start(self) -> Array:
         return np.array([5.0, 2.0])

@@ -27,7 +27,7 @@ class Batch(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """The global objective, and how the model does on the data. NaN where there is no such thing."""
+    """The global objective, and how the model does on the data. NaN where it does not apply."""
 
     loss: float
     test_loss: float = math.nan

@@ -1,4 +1,4 @@
-"""The built-in networks. Each is made for the ``shape`` of one sample and a count of ``outputs``."""
+"""The built-in networks, each made for the ``shape`` of a sample and a count of ``outputs``."""
 
 import math
 from dataclasses import dataclass

@@ -1,0 +1,219 @@
+"""The commands and their options. Each imports what it needs, so that ``--help`` is instant."""
+
+from collections.abc import Iterable
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from byzantine_sim.cli.terminal import command
+
+app = typer.Typer(
+    help="Simulate a parameter server whose links are under attack.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A TOML file or a bundled name.")]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, as in link.p=0.1."),
+]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Default: a new folder in runs/.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
+Address = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Join this Ray cluster.")]
+Report = Annotated[bool, typer.Option(help="Draw the figures and report.html.")]
+
+
+class Metric(StrEnum):
+    distance = "distance"
+    loss = "loss"
+    accuracy = "accuracy"
+
+
+def _overrides(settings: Iterable[str] | None, address: str | None = None) -> dict[str, Any]:
+    from byzantine_sim.scenario.reading import parse_setting
+
+    overrides = dict(map(parse_setting, settings or ()))
+    return overrides | ({"engine.address": address} if address else {})
+
+
+@app.command()
+def run(
+    scenario: Source,
+    settings: Set = None,
+    out: Out = None,
+    as_json: Json = False,
+    address: Address = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check and count the trials.")] = False,
+    report: Report = True,
+) -> None:
+    """Run a scenario, or its sweep."""
+    with command(as_json) as terminal:
+        from byzantine_sim.cli import runs
+        from byzantine_sim.running import Run
+        from byzantine_sim.scenario.reading import read
+
+        checked = Run(read(scenario, _overrides(settings, address)))
+        if dry_run:
+            runs.preview(terminal, checked)
+        else:
+            runs.run_and_show(
+                terminal, checked, out or runs.new_folder(Path(scenario).stem), report
+            )
+
+
+@app.command()
+def reproduce(
+    experiments: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[linear|logistic|threshold]...", help="Default: all."),
+    ] = None,
+    data: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="MNIST's original files.")
+    ] = None,
+    settings: Set = None,
+    out: Out = None,
+    as_json: Json = False,
+    address: Address = None,
+) -> None:
+    """Draw the paper's figures, and test its claims."""
+    with command(as_json) as terminal:
+        from byzantine_sim.cli.reproduction import reproduce
+        from byzantine_sim.cli.runs import new_folder
+
+        overrides = _overrides(settings, address)
+        reproduce(terminal, experiments or [], data, overrides, out or new_folder("paper"))
+
+
+@app.command()
+def resume(
+    folder: Folder,
+    settings: Set = None,
+    as_json: Json = False,
+    address: Address = None,
+    report: Report = True,
+) -> None:
+    """Finish an interrupted run."""
+    with command(as_json) as terminal:
+        from byzantine_sim.cli.runs import run_and_show
+        from byzantine_sim.running import Run, saved_scenario
+
+        checked = Run(saved_scenario(folder, _overrides(settings, address)))
+        run_and_show(terminal, checked, folder, report)
+
+
+@app.command()
+def report(folder: Folder, as_json: Json = False) -> None:
+    """Draw a run's report again."""
+    with command(as_json) as terminal:
+        from byzantine_sim.report import write_report
+        from byzantine_sim.results import load
+        from byzantine_sim.storage.run_folder import locked
+
+        result = load(folder)
+        with locked(folder):
+            page = write_report(result)
+        terminal.say(f"Report: {page}")
+        if as_json:
+            terminal.json({"report": str(page)})
+
+
+@app.command()
+def predict(scenario: Source, settings: Set = None, as_json: Json = False) -> None:
+    """Say what theory predicts, without running."""
+    with command(as_json) as terminal:
+        from byzantine_sim import predicting
+        from byzantine_sim.cli.tables import show_prediction
+        from byzantine_sim.storage.files import strict
+
+        prediction = predicting.predict(scenario, _overrides(settings))
+        if as_json:
+            terminal.json(strict(asdict(prediction)))
+        else:
+            show_prediction(terminal, prediction)
+
+
+@app.command()
+def breakdown(
+    scenario: Source,
+    settings: Set = None,
+    metric: Annotated[Metric | None, typer.Option(help="Default: distance, if known.")] = None,
+    target: Annotated[
+        float | None, typer.Option(help="Converged means a metric this good. Distance is squared.")
+    ] = None,
+    progress: Annotated[
+        float, typer.Option(help="Or: this share of the progress made with no attack.")
+    ] = 0.5,
+    seeds: Annotated[int, typer.Option(help="How many seeds to search.")] = 16,
+    low: Annotated[float, typer.Option(help="The least p to try.")] = 0.0,
+    high: Annotated[float, typer.Option(help="The greatest p to try.")] = 1.0,
+    out: Out = None,
+    as_json: Json = False,
+    address: Address = None,
+) -> None:
+    """Measure the corruption probability at which a scenario fails."""
+    with command(as_json) as terminal:
+        from byzantine_sim.cli import runs
+        from byzantine_sim.scenario.fields import fill
+        from byzantine_sim.scenario.reading import read
+        from byzantine_sim.searching import Search
+
+        criterion = {"metric": metric and metric.value, "target": target, "progress": progress}
+        search = fill(Search, {**criterion, "seeds": seeds, "low": low, "high": high}, "")
+        folder = out or runs.new_folder(f"{Path(scenario).stem}-breakdown")
+        runs.search_and_show(
+            terminal, read(scenario, _overrides(settings, address)), search, folder
+        )
+
+
+@app.command("list")
+def list_components(as_json: Json = False) -> None:
+    """List the components, their parameters, and the bundled scenarios."""
+    with command(as_json) as terminal:
+        from byzantine_sim.cli.tables import show_catalogue
+        from byzantine_sim.scenario.catalogue import catalogue
+
+        if as_json:
+            terminal.json(catalogue())
+        else:
+            show_catalogue(terminal)
+
+
+@app.command()
+def show(scenario: Source, settings: Set = None, as_json: Json = False) -> None:
+    """Print a scenario as TOML, to start your own from."""
+    with command(as_json) as terminal:
+        from byzantine_sim.scenario.reading import bundled, find, read
+        from byzantine_sim.scenario.tables import writable
+        from byzantine_sim.storage.files import strict
+
+        resolved = read(scenario, _overrides(settings))
+        if as_json:
+            terminal.json(strict(writable(resolved.table)))
+        elif not settings and find(scenario) in bundled().values():
+            terminal.verbatim(find(scenario).read_text(encoding="utf-8"))  # with its comments
+        else:
+            terminal.verbatim(resolved.toml())
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"byzantine-sim {version('byzantine-sim')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass

@@ -1,0 +1,125 @@
+"""Runs and searches, with a progress bar and then their results."""
+
+import itertools
+import shlex
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import typer
+from rich import progress
+
+from byzantine_sim.cli.tables import show_result
+from byzantine_sim.cli.terminal import Terminal
+from byzantine_sim.labels import number
+from byzantine_sim.results import Result
+from byzantine_sim.running import Run, Watcher
+from byzantine_sim.scenario.reading import Scenario
+from byzantine_sim.searching import Search, find
+from byzantine_sim.storage.files import strict
+
+
+def new_folder(name: str) -> Path:
+    stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+    names = itertools.chain([stem], (f"{stem}-{count}" for count in itertools.count(2)))
+    return next(folder for name in names if not (folder := Path("runs", name)).exists())
+
+
+def preview(terminal: Terminal, run: Run) -> None:
+    count, rounds = len(run.plans), sum(plan.rounds for plan in run.plans)
+    terminal.say(f"{count:,} trial{'s' * (count > 1)}, {rounds:,} rounds in all. Nothing was run.")
+    if terminal.as_json:
+        terminal.json({"trials": count, "rounds": rounds})
+
+
+def run_and_show(terminal: Terminal, run: Run, out: Path, report: bool) -> None:
+    result = watched(terminal, run, out, report)
+    if terminal.as_json:
+        terminal.json(result.summary)
+    else:
+        show_result(terminal, result)
+        terminal.say(f"Results: {out}")
+        if report:
+            terminal.say(f"Report:  {out / 'report.html'}")
+    if complain_of_failures(terminal, result):
+        raise typer.Exit(1)
+
+
+def watched(terminal: Terminal, run: Run, out: Path, report: bool = True) -> Result:
+    with _bar(terminal, progress.TaskProgressColumn(), progress.TimeRemainingColumn()) as bar:
+        return run.execute(out, report, _Bar(terminal, bar, run.title, out))
+
+
+def complain_of_failures(terminal: Terminal, result: Result) -> bool:
+    errors = Counter(trial.error for trial in result.trials if trial.status == "failed")
+    for error, count in errors.most_common(5):
+        terminal.warn(f"\n{count} trial{'s' * (count > 1)} failed:\n{error}")
+    return bool(errors)
+
+
+def search_and_show(terminal: Terminal, scenario: Scenario, search: Search, out: Path) -> None:
+    with _bar(terminal, progress.TextColumn("{task.completed} trials")) as bar:
+        task = bar.add_task("searching", total=None)
+        found = find(scenario, search, out, lambda count: bar.update(task, completed=count))
+    if terminal.as_json:
+        terminal.json(strict(asdict(found)))
+        return
+    terminal.say(found.message, "bold")
+    if found.predicted is not None:
+        terminal.say(
+            f"The effective p reaches the theorem's threshold at p = {number(found.predicted)}."
+        )
+    terminal.say(found.criterion)
+    terminal.say(f"Figure: {out / 'breakdown.png'}")
+
+
+def _bar(terminal: Terminal, *columns: progress.ProgressColumn) -> progress.Progress:
+    return progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        *columns,
+        progress.TimeElapsedColumn(),
+        console=terminal.aside,
+        refresh_per_second=4,
+        transient=True,
+        disable=not terminal.aside.is_terminal,
+    )
+
+
+class _Bar(Watcher):
+    def __init__(self, terminal: Terminal, bar: progress.Progress, title: str, out: Path) -> None:
+        self._terminal, self._bar, self._title, self._out = terminal, bar, title, out
+        self._task = bar.add_task(title, total=None)
+        self._rounds: Counter[str] = Counter()
+        self._total = self._played = 0
+
+    def planned(self, entries: Sequence[dict[str, Any]], rounds: int, done: int) -> None:
+        terminal = self._terminal
+        terminal.on_interrupt = f"To go on: byzantine-sim resume {shlex.quote(str(self._out))}"
+        for note in dict.fromkeys(entry["note"] for entry in entries if "note" in entry):
+            terminal.warn(f"Note: {note}")
+        terminal.warn(_verdict([entry["prediction"] for entry in entries]))
+        if done:
+            terminal.warn(f"{done:,} of {len(entries):,} trials are in the folder already.")
+        self._total = rounds
+        self._bar.update(self._task, total=rounds)
+
+    def advanced(self, trial: str, rounds: int) -> None:
+        before = self._played
+        self._played += rounds - self._rounds[trial]
+        self._rounds[trial] = rounds
+        self._bar.update(self._task, completed=self._played)
+        tenths = 10 * self._played // self._total
+        if self._bar.disable and tenths > 10 * before // self._total:  # a log has no room for a bar
+            self._terminal.warn(f"{self._title}: {10 * tenths}%")
+
+
+def _verdict(predictions: Sequence[dict[str, Any]]) -> str:
+    if len({(p["verdict"], p["reason"]) for p in predictions}) == 1:
+        return f"Theory: {predictions[0]['verdict']}: {predictions[0]['reason']}."
+    counts = Counter(prediction["verdict"] for prediction in predictions)
+    shares = ", ".join(f"{verdict} for {count:,}" for verdict, count in counts.items())
+    return f"Theory, of {len(predictions):,} trials: {shares}. `byzantine-sim predict` says why."

@@ -1,0 +1,77 @@
+"""Where a command's words go, and how it ends."""
+
+import json
+import logging
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+import typer
+from rich.console import Console
+
+from byzantine_sim.errors import InputError, RunError
+
+
+class Terminal:
+    """Results go to stdout and all else to stderr. Users' text is never read as markup."""
+
+    def __init__(self, as_json: bool) -> None:
+        plain: dict[str, Any] = {"markup": False, "emoji": False, "highlight": False}
+        self.as_json, self._stdout = as_json, sys.stdout
+        self.aside = Console(stderr=True, **plain)
+        width = None if sys.stdout.isatty() else 160  # a file or a pipe has no edge to wrap at
+        self.out = self.aside if as_json else Console(file=sys.stdout, width=width, **plain)
+        self.on_interrupt = ""
+
+    def say(self, text: str = "", style: str = "") -> None:
+        self.out.print(text, style=style, soft_wrap=True)
+
+    def warn(self, text: str) -> None:
+        self.aside.print(text, soft_wrap=True)
+
+    def verbatim(self, text: str) -> None:
+        self._stdout.write(text)
+        self._stdout.flush()
+
+    def json(self, value: Any) -> None:
+        self.verbatim(json.dumps(value, indent=1, allow_nan=False) + "\n")
+
+
+class _Warnings(logging.Handler):
+    def __init__(self, terminal: Terminal) -> None:
+        super().__init__()
+        self._terminal = terminal
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._terminal.warn(f"Warning: {record.getMessage()}")
+
+
+@contextmanager
+def command(as_json: bool = False) -> Iterator[Terminal]:
+    """Gives errors their message and exit status, and keeps stray prints off stdout."""
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # for terminals that lack the paper's symbols
+    terminal = Terminal(as_json)
+    log, handler = logging.getLogger("byzantine_sim"), _Warnings(terminal)
+    log.addHandler(handler)
+    usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield terminal
+    except InputError as error:
+        terminal.warn(str(error))
+        raise typer.Exit(2) from None
+    except BrokenPipeError:
+        raise
+    except (RunError, OSError, MemoryError) as error:
+        terminal.warn(str(error) or "Out of memory.")
+        raise typer.Exit(1) from None
+    except KeyboardInterrupt:
+        terminal.warn(f"Interrupted. {terminal.on_interrupt}".strip())
+        raise typer.Exit(130) from None
+    finally:
+        signal.signal(signal.SIGTERM, usual)
+        log.removeHandler(handler)
