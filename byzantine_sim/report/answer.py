@@ -25,7 +25,7 @@ METRIC_NAMES = {
     "test_loss": "test loss",
     "train_accuracy": "training accuracy",
 }
-_MISHAPS = ("diverged", "failed", "unfinished")
+_MISHAPS = ("diverged", "overflowed", "failed", "unfinished")
 
 
 class Spread(NamedTuple):
@@ -166,9 +166,19 @@ def ranking(result: "Result") -> list[Rank] | None:
     return sorted(ranks, key=lambda rank: badness(rank.worst, metric))
 
 
-def mishaps(trials: Sequence["Trial"]) -> str:
-    """``2 diverged, 1 failed``, or nothing if all finished."""
-    counts = Counter(trial.status for trial in trials)
+def outcomes(among: Sequence[Group], metric: str) -> Counter[str]:
+    """Trials by status, but ``overflowed`` for one that finished with the metric not finite."""
+    counts: Counter[str] = Counter()
+    for group in among:
+        for trial in group.trials:
+            lacking = trial.status == "finished" and trial.final.get(metric) is None
+            counts["overflowed" if lacking and group.has(metric) else trial.status] += 1
+    return counts
+
+
+def mishaps(among: Sequence[Group], metric: str) -> str:
+    """``2 diverged, 1 failed``, or nothing if all went well."""
+    counts = outcomes(among, metric)
     return ", ".join(f"{counts[status]:,} {status}" for status in _MISHAPS if counts[status])
 
 
@@ -181,8 +191,8 @@ def headline(result: "Result") -> str:
         answer = _best_defence(ranks, metric, len(axes(every)[ATTACK]))
     else:
         answer = _best_group(best_first(every, metric), metric)
-    count, trouble = len(result.trials), mishaps(result.trials)
-    if not trouble or (count == 1 and every[0].ended):
+    count, trouble = sum(len(group.trials) for group in every), mishaps(every, metric)
+    if not trouble or (count == 1 and result.trials[0].status == "diverged"):
         return answer
     return f"{answer} Of {count:,} trial{'s' * (count > 1)}: {trouble}."
 

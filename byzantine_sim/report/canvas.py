@@ -41,7 +41,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 def line_style(index: int) -> dict[str, Any]:
     dashes = _DASHES[index]
-    return {"color": COLOURS[index], "linestyle": (0, dashes) if dashes else "-", "linewidth": 1.6}
+    return {"color": COLOURS[index], "linestyle": (0, dashes) if dashes else "-", "linewidth": 1.3}
 
 
 def tidy(ax: Axes) -> None:

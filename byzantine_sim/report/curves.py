@@ -54,7 +54,7 @@ def curves(every: Sequence[Group], metric: str) -> Picture | None:
                 if line.group in bounds:
                     at = scale.place(bounds[line.group])
                     ax.plot(band.rounds, at, color=style["color"], **BOUND_STYLE)
-            trouble = mishaps(line.group.trials) if len(panels) == 1 or not one_legend else ""
+            trouble = mishaps([line.group], metric) if len(panels) == 1 or not one_legend else ""
             label = fitted(line.label, 28 if one_legend else 18) + f"\n({trouble})" * bool(trouble)
             entries[line.style] = Line2D([], [], **style), label.strip()
         scale.apply(ax, 8 if len(panels) == 1 else 5)
@@ -167,8 +167,10 @@ def _caption(
         "From its cross on, a diverged trial counts as the worst.": "diverged" in statuses,
         "Failed and unfinished trials are drawn only where a setting has no other, and as far as "
         "all of them were saved.": bool(statuses & {"failed", "unfinished"}),
-        "The theorem's bound is on the expected value, and is drawn where it holds for every "
-        "seed, with the largest γ among them.": bounded,
+        "The theorem's bound on the expected value has the colour of the line that it covers.": (
+            bounded
+        ),
+        "It takes the largest γ among the seeds.": bounded and max(counts) > 1,
         "Where the background is grey, the axis is squeezed.": scale.is_squeezed,
     }
     return " ".join(sentence for sentence, applies in sentences.items() if applies)

@@ -16,6 +16,7 @@ from byzantine_sim.report.answer import (
     Rank,
     axes,
     defence_keys,
+    mishaps,
     worst_value,
 )
 from byzantine_sim.report.canvas import BLUE, SMALL, VERMILION, Picture, fitted, spaced
@@ -116,7 +117,7 @@ def _heat(
         group = cells[row][column]
         if group is None or not written:
             continue
-        mark = math.isfinite(value) and any(t.status != "finished" for t in group.trials)
+        mark = math.isfinite(value) and bool(mishaps([group], metric))
         marked |= mark
         red, green, blue, _ = colours(places[row, column])
         dark = math.isinf(value) or 0.3 * red + 0.59 * green + 0.11 * blue < 0.5
@@ -139,7 +140,7 @@ def _heat(
         f"The final {METRIC_NAMES[metric]}{over}. Lighter is better.": True,
         "In black cells at least half the seeds diverged or overflowed.": np.isinf(values).any(),
         "Grey cells have no result.": np.isnan(values).any(),
-        "† Some seeds diverged, failed or are unfinished.": marked,
+        "† Some seeds diverged, overflowed, failed or are unfinished.": marked,
         "The far ends of the colour scale are squeezed.": scale.is_squeezed,
     }
     return ax, " ".join(sentence for sentence, applies in sentences.items() if applies)

@@ -90,7 +90,7 @@ def _answer(
         "title": result.summary["title"],
         "headline": answer.headline(result),
         "notes": tables.notes(result),
-        "statuses": {trial.status for trial in result.trials},
+        "statuses": set(answer.outcomes(every, metric)),
         "ranking": ranks and tables.ranking_table(ranks, metric),
         "settings": tables.settings_table(every, metric),
     }

@@ -109,7 +109,7 @@ def _draw(ax: Axes, bands: dict[Group, Band], scale: Scale, metric: str) -> _Ent
     for index, (group, band) in enumerate(bands.items()):
         draw_band(ax, band, scale, metric, _style(index))
         label = fitted(_OPTIMIZERS.get(group.label(), group.label()), 20) or "median"
-        trouble = mishaps(group.trials)
+        trouble = mishaps([group], metric)
         entries.append((Line2D([], [], **_style(index)), label + f"\n({trouble})" * bool(trouble)))
     scale.apply(ax, 8)
     round_axis(ax, list(bands.values()), log=True)
@@ -118,7 +118,7 @@ def _draw(ax: Axes, bands: dict[Group, Band], scale: Scale, metric: str) -> _Ent
 
 
 def _style(index: int) -> dict[str, Any]:
-    return {**line_style(index), "linewidth": 1.3, "zorder": 2.5 if index == 0 else 2}
+    return {**line_style(index), "linewidth": 1.1, "zorder": 2.5 if index == 0 else 2}
 
 
 _FIGURES: dict[str, tuple[str, Callable[[dict[Group, Band]], Figure]]] = {

@@ -19,7 +19,7 @@ from byzantine_sim.server.vectors import Array
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _ROW = 0.08  # how far the rows of zero and infinity are from the finite values
 _SQUEEZED = 0.25  # the share of the axis for each far end
-_BELOW, _ABOVE, _SLACK = 8, 7, 4  # in decades from the typical values
+_BELOW, _ABOVE, _SLACK = 8, 7, 12  # in decades from the typical values
 
 
 class Scale:
@@ -68,9 +68,10 @@ class Scale:
             distinct = len(set(map(number, marks))) == len(marks)
             return {float(self.place(v)): number(v) if distinct else f"{v:.7g}" for v in marks}
         ticks: dict[float, str] = {}
-        for i in range(len(self._knots) - 1):
+        # The widest stretch goes first, and keeps its labels where two would collide.
+        for i in np.argsort(-np.diff(self._places)):
             (low, high), (start, end) = self._knots[i : i + 2], self._places[i : i + 2]
-            least = (high - low) / max(most * (end - start), 2)
+            least = (high - low) / max(most * (end - start), 3)
             step = next(s for s in (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500) if s >= least)
             for power in range(math.ceil(low / step) * step, math.floor(high) + 1, step):
                 at = float(np.interp(power, self._knots, self._places))

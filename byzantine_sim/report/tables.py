@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from byzantine_sim.report.answer import METRIC_NAMES, Group, Rank, best_first, mishaps
+from byzantine_sim.report.answer import METRIC_NAMES, Group, Rank, best_first, mishaps, outcomes
 from byzantine_sim.results import Result
 
 _MOST_ROWS, _MOST_ERRORS, _MOST_NOTES = 500, 10, 5
@@ -39,7 +39,7 @@ def settings_table(every: Sequence[Group], metric: str) -> Table:
             _median(group, metric),
             *[_range(group, metric)] * several,
             *(_median(group, other) for other in others),
-            _trials(group),
+            _trials(group, metric),
             _theory(group),
         ]
         for group in best_first(every, metric)[:_MOST_ROWS]
@@ -60,7 +60,7 @@ def ranking_table(ranks: Sequence[Rank], metric: str) -> Table:
             _median(rank.group, metric),
             _range(rank.group, metric),
             Cell(rank.attack),
-            _trials(rank.group),
+            _trials(rank.group, metric),
             _theory(rank.group),
         ]
         for rank in ranks[:_MOST_ROWS]
@@ -106,11 +106,11 @@ def _range(group: Group, metric: str) -> Cell:
     return Cell(text, "number")
 
 
-def _trials(group: Group) -> Cell:
-    finished = sum(trial.status == "finished" for trial in group.trials)
-    trouble = mishaps(group.trials)
+def _trials(group: Group, metric: str) -> Cell:
+    finished = outcomes([group], metric)["finished"]
+    trouble = mishaps([group], metric)
     text = ", ".join(filter(None, [f"{finished:,} finished" * bool(finished), trouble]))
-    return Cell(text, "count trouble" if trouble else "count")
+    return Cell(text.replace(", ", ",\n"), "count trouble" if trouble else "count")
 
 
 def _theory(group: Group) -> Cell:

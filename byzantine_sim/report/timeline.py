@@ -60,7 +60,7 @@ def timeline(every: Sequence[Group]) -> Picture | None:
         bins = binned(trial, _EVENTS[event])
         rounds, workers = bins.round_edges + 0.5, bins.worker_edges - 0.5
         mesh = links.pcolormesh(
-            rounds, workers, bins.share, cmap="cividis_r", vmin=0, vmax=1, rasterized=True
+            rounds, workers, bins.share, cmap="Blues", vmin=0, vmax=1, rasterized=True
         )
         name = ", ".join(filter(None, [fitted(group.label(), 60, 1), f"seed {trial.seed}"]))
         count, sent = trial.messages[event], trial.messages["sent"]
@@ -95,7 +95,7 @@ def _distinct(every: Sequence[Group], event: str) -> list[tuple[Group, Trial]]:
     for group in every:
         if trial := next((t for t in group.ended if t.messages[event]), None):
             found.setdefault((trial.seed, trial.messages[event]), (group, trial))
-    return list(found.values())
+    return sorted(found.values(), key=lambda pair: pair[1].messages[event])
 
 
 def _edges(count: int, most: int) -> Array:
