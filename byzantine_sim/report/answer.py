@@ -170,10 +170,11 @@ def outcomes(among: Sequence[Group], metric: str) -> Counter[str]:
     """Trials by status, but ``overflowed`` for one that finished with the metric not finite."""
     counts: Counter[str] = Counter()
     for group in among:
-        for trial in group.trials:
-            lacking = trial.status == "finished" and trial.final.get(metric) is None
-            counts["overflowed" if lacking and group.has(metric) else trial.status] += 1
-    return counts
+        counts.update(trial.status for trial in group.trials)
+        lacking = sum(t.status == "finished" and t.final.get(metric) is None for t in group.trials)
+        if lacking and group.has(metric):
+            counts.update(finished=-lacking, overflowed=lacking)
+    return +counts
 
 
 def mishaps(among: Sequence[Group], metric: str) -> str:
@@ -228,9 +229,11 @@ def _best_defence(ranks: Sequence[Rank], metric: str, attacks: int) -> str:
     if math.isnan(best.worst):
         return "No defence has a result against every attack."
     if math.isinf(best.worst):
-        return f"No defence keeps a finite {METRIC_NAMES[metric]} against every attack."
+        return f"No defence kept a finite {METRIC_NAMES[metric]} against every attack."
     ties = sum(rank.worst == best.worst for rank in ranks[1:])
     who = f"{best.defence} and {_others(ties)} share" if ties else f"{best.defence} has"
+    if (known := sum(not math.isnan(rank.worst) for rank in ranks)) < len(ranks):
+        who = f"Only {known:,} of {len(ranks):,} defences met every attack. Of those, {who}"
     seeds = len(best.group.ended)
     answer = (
         f"{who} the best worst case over {attacks:,} attack{'s' * (attacks > 1)}: "

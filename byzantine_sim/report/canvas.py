@@ -21,7 +21,7 @@ T = TypeVar("T")
 # Okabe and Ito's colours. Their yellow is too faint for a line on white, so grey stands in.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, "#CC79A7", "#56B4E9", "#000000", "#888888")
-_DASHES = ((), (5, 1.5), (1.2, 1.2), (5, 1.5, 1.2, 1.5), (2.5, 1.5), (8, 1.5), (), (1.2, 1.2))
+_DASHES = ((), (5, 1.5), (1.2, 1.2), (5, 1.5, 1.2, 1.5), (2.5, 1.2), (4, 4), (), (1.2, 1.2))
 INK, FAINT = "#333333", "#E6E6E6"
 WIDTH, SMALL = 9.0, 8.5
 

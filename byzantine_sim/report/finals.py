@@ -35,6 +35,8 @@ def tournament(every: Sequence[Group], ranks: Sequence[Rank], metric: str) -> Pi
     ax.axvline(0.5, color="white", linewidth=7)
     ax.get_xticklabels()[0].set_fontweight("bold")
     for row, rank in enumerate(top):
+        if math.isnan(rank.worst):
+            continue
         corner = attacks.index(rank.attack) + 0.56, row - 0.42
         for colour, width in (("white", 3.0), (VERMILION, 1.6)):
             ax.add_patch(Rectangle(corner, 0.88, 0.84, fill=False, color=colour, linewidth=width))

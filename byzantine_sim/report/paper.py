@@ -48,6 +48,13 @@ def _linear(bands: dict[Group, Band]) -> Figure:
     for rounds, at in limits[:1]:
         [line] = ax.plot(rounds, scale.place(at), color="black", **BOUND_STYLE)
         entries.append((line, "bound for NSM,\nγ²(1 + ln t)/t"))
+    # An oscillating baseline passes through the optimum now and then, which would take up half
+    # the axis.
+    floor = min(float(band.low[-1]) for band in bands.values()) / 300
+    if scale.log and floor > 0 and any((band.low < floor / 100).any() for band in bands.values()):
+        scale.apply(ax, 12)
+        ax.set_ylim(bottom=float(scale.place(floor)))
+        ax.text(0.02, 0.02, "deeper dips are cut off", size=7, transform=ax.transAxes)
     ax.set_ylabel("‖xₜ − x*‖²")
     canvas.legend(figure, entries, loc="outside right upper")
     return figure
@@ -76,26 +83,47 @@ def _logistic(bands: dict[Group, Band]) -> Figure:
 
 
 def _threshold(bands: dict[Group, Band]) -> Figure:
-    figure = canvas.new_figure(6.4, 3.8)
-    ax = figure.subplots()
+    """A panel for each p, since the bands overlap too much to share one."""
     bands = {g: _first_entry(band, g.trials[0].summary["dimension"]) for g, band in bands.items()}
-    entries = _draw(ax, bands, fit(list(bands.values()), [], "distance_sq"), "distance_sq")
-    first = next(iter(bands)).trials[0].summary
+    scale = fit(list(bands.values()), [], "distance_sq")
+    columns = min(len(bands), 3)
+    rows = math.ceil(len(bands) / columns)
+    figure = canvas.new_figure(7.4, 0.7 + 1.9 * rows)
+    grid = figure.subplots(rows, columns, squeeze=False).ravel()
+    for index, (ax, (group, band)) in enumerate(zip(grid, bands.items(), strict=False)):
+        for other in bands.values():
+            ax.plot(other.rounds, scale.place(other.median), color="#BBBBBB", linewidth=0.5)
+        words, colour = _side(group)
+        draw_band(ax, band, scale, "distance_sq", {"color": colour, "linewidth": 1.3})
+        scale.apply(ax)
+        round_axis(ax, list(bands.values()), log=True)
+        title = ", ".join(filter(None, [group.label(), words, mishaps([group], "distance_sq")]))
+        ax.set_title(fitted(title, 36), size=SMALL, loc="left")
+        ax.tick_params(labelleft=index % columns == 0)
+        ax.set_ylabel("|x₀|" if index % columns == 0 else "")
+        ax.set_xlabel("round t" if index + columns >= len(bands) else "")
+    for ax in grid[len(bands) :]:
+        ax.remove()
+    first, seeds = next(iter(bands)).trials[0].summary, min(len(group.ended) for group in bands)
     threshold = first["prediction"]["threshold"]
-    for index, group in enumerate(bands):
-        p = group.trials[0].summary["prediction"]["p"]
-        if threshold and math.isclose(p, threshold, abs_tol=5e-5):
-            entries[index] = entries[index][0], f"{entries[index][1]}\n(the threshold)"
-    seeds = min(len(group.ended) for group in bands)
     spread = "middle 80%" if seeds >= MANY_SEEDS else "range"
     parts = {
-        f"Threshold 1/(1 + √{first['dimension']}) = {threshold or 0:.4f}.": threshold,
+        f"The threshold is 1/(1 + √{first['dimension']}) = {threshold or 0:.4f}.": threshold,
         f"Median and {spread} of {seeds} seeds.": seeds > 1,
+        "Thin lines: the other p.": len(bands) > 1,
     }
-    ax.set_title(" ".join(text for text, due in parts.items() if due), size=SMALL, loc="left")
-    ax.set_ylabel("|xₜ,₀|")
-    canvas.legend(figure, entries, loc="outside right upper")
+    figure.suptitle(" ".join(text for text, due in parts.items() if due), size=SMALL + 0.5)
     return figure
+
+
+def _side(group: Group) -> tuple[str, str]:
+    """Which side of the threshold, to four places, the group's p is on, and its colour."""
+    prediction = group.trials[0].summary["prediction"]
+    if prediction["threshold"] is None:
+        return "", canvas.INK
+    if abs(excess := prediction["effective_p"] - prediction["threshold"]) < 5e-5:
+        return "at the threshold", "black"
+    return ("below", canvas.BLUE) if excess < 0 else ("above", canvas.VERMILION)
 
 
 def _first_entry(band: Band, dimension: int) -> Band:

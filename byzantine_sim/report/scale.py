@@ -71,11 +71,11 @@ class Scale:
         # The widest stretch goes first, and keeps its labels where two would collide.
         for i in np.argsort(-np.diff(self._places)):
             (low, high), (start, end) = self._knots[i : i + 2], self._places[i : i + 2]
-            least = (high - low) / max(most * (end - start), 3)
+            least = (high - low) / (most * max(end - start, 0.37))
             step = next(s for s in (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500) if s >= least)
             for power in range(math.ceil(low / step) * step, math.floor(high) + 1, step):
                 at = float(np.interp(power, self._knots, self._places))
-                if all(abs(at - other) > 0.4 / most for other in ticks):
+                if all(abs(at - other) > 0.5 / most for other in ticks):
                     ticks[at] = "1" if power == 0 else f"10{str(power).translate(_SUPERSCRIPTS)}"
         return ticks
 
@@ -97,7 +97,7 @@ class Scale:
 
     def _fit_decades(self, decades: Array, usual: Array) -> None:
         low, high = float(decades.min()) - 0.1, float(decades.max()) + 0.1
-        floor, ceiling = float(usual.min()) - _BELOW, float(usual.max()) + _ABOVE
+        floor, ceiling = math.floor(usual.min()) - _BELOW, math.ceil(usual.max()) + _ABOVE
         knots, places = [low, high], [0.0, 1.0]
         if low < floor - _SLACK and floor < high:
             knots.insert(1, floor)

@@ -72,12 +72,15 @@ def transition(breakdown: "Breakdown") -> Picture:
         marks: list[tuple[Artist, str]] = []
         if breakdown.p is not None and breakdown.low is not None and breakdown.high is not None:
             low, high = breakdown.low, breakdown.high
-            span = ax.axvspan(low, high, color=ORANGE, alpha=0.25, linewidth=0, zorder=0.6)
+            span = ax.axvspan(low, high, color=ORANGE, alpha=0.18, linewidth=0, zorder=0.6)
             line = ax.axvline(breakdown.p, color="black", linewidth=1.2)
-            marks += (line, f"measured: {breakdown.p:.3g}"), (span, f"{low:.3g} to {high:.3g}")
+            marks += (
+                (line, f"measured: {breakdown.p:.3g}"),
+                (span, f"interval: {low:.3g} to {high:.3g}"),
+            )
         for p in predicted:
             line = ax.axvline(p, color=GREEN, linewidth=1.8, linestyle=(0, (4, 2)))
-            marks.append((line, f"predicted: {p:.3g}"))
+            marks.append((line, f"predicted: {p:.4g}"))
     if breakdown.p is not None:
         near = [*known, *predicted]
         margin = 0.25 * (max(near) - min(near))

@@ -74,7 +74,9 @@ def test_defences_are_ranked_by_their_worst_attack_and_not_their_average(ending)
 
 
 def test_a_defence_that_has_not_met_every_attack_does_not_win(ending):
-    first, last = ranking(ending(TOURNAMENT, [0.1, "failed", 4.0, 3.0]))
+    result = ending(TOURNAMENT, [0.1, "failed", 4.0, 3.0])
+    first, last = ranking(result)
+    assert headline(result).startswith("Only 1 of 2 defences met every attack.")
     assert (first.defence, last.defence, last.attack) == ("median", "mean", "ipm")
     assert math.isnan(last.worst)
 

@@ -76,7 +76,7 @@ def test_a_breakdown_is_drawn_with_or_without_a_breaking_point_and_prediction(tm
     probes = Probe(0, 0.0, 0.0, True), Probe(0, 0.5, None, False), Probe(0, 0.25, 1e300, False)
     found = bs.Breakdown(0.125, 0.0, 0.25, 0.2403, "Stops.", "So.", "distance", "<b>$^$", probes)
     page = write_breakdown(found, tmp_path).read_text(encoding="utf-8")
-    assert "The predicted threshold is p = 0.24." in page
+    assert "The predicted threshold is p = 0.2403." in page
     assert "<b>" not in page
     assert {path.suffix for path in tmp_path.glob("breakdown.*")} == {".png", ".pdf", ".html"}
     never = (Probe(0, 0.0, None, False),)
