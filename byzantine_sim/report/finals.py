@@ -32,14 +32,16 @@ def tournament(every: Sequence[Group], ranks: Sequence[Rank], metric: str) -> Pi
     met = {(group.label(keys), group.labels[ATTACK]): group for group in every}
     cells = [[rank.group, *(met.get((rank.defence, a)) for a in attacks)] for rank in top]
     ax, caption = _heat(cells, [rank.defence for rank in top], ["worst case", *attacks], metric)
-    ax.axvline(0.5, color="white", linewidth=7)
+    ax.axvline(0.5, color="white", linewidth=7, zorder=1)
     ax.get_xticklabels()[0].set_fontweight("bold")
     for row, rank in enumerate(top):
         if math.isnan(rank.worst):
             continue
         corner = attacks.index(rank.attack) + 0.56, row - 0.42
         for colour, width in (("white", 3.0), (VERMILION, 1.6)):
-            ax.add_patch(Rectangle(corner, 0.88, 0.84, fill=False, color=colour, linewidth=width))
+            ax.add_patch(
+                Rectangle(corner, 0.88, 0.84, fill=False, color=colour, lw=width, zorder=2)
+            )
     ax.set_title("Defences ranked by their worst attack, which is outlined", loc="left", pad=10)
     if len(top) < len(ranks):
         caption += f" These are the best {len(top)} of {len(ranks):,} defences."

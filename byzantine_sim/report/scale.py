@@ -67,7 +67,8 @@ class Scale:
             marks = marks[(low <= marks) & (marks <= high)]
             distinct = len(set(map(number, marks))) == len(marks)
             return {float(self.place(v)): number(v) if distinct else f"{v:.7g}" for v in marks}
-        ticks: dict[float, str] = {}
+        knees = zip(self._places[1:-1], self._knots[1:-1], strict=True)
+        ticks = {at: _power(round(knee)) for at, knee in knees}
         # The widest stretch goes first, and keeps its labels where two would collide.
         for i in np.argsort(-np.diff(self._places)):
             (low, high), (start, end) = self._knots[i : i + 2], self._places[i : i + 2]
@@ -76,7 +77,7 @@ class Scale:
             for power in range(math.ceil(low / step) * step, math.floor(high) + 1, step):
                 at = float(np.interp(power, self._knots, self._places))
                 if all(abs(at - other) > 0.5 / most for other in ticks):
-                    ticks[at] = "1" if power == 0 else f"10{str(power).translate(_SUPERSCRIPTS)}"
+                    ticks[at] = _power(power)
         return ticks
 
     def apply(self, ax: Axes, most: int = 7) -> None:
@@ -112,3 +113,7 @@ class Scale:
 
 def joined(parts: Sequence[ArrayLike]) -> Array:
     return np.concatenate([np.empty(0), *(np.asarray(part, float).ravel() for part in parts)])
+
+
+def _power(exponent: int) -> str:
+    return "1" if exponent == 0 else f"10{str(exponent).translate(_SUPERSCRIPTS)}"
