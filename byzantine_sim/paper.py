@@ -22,7 +22,9 @@ def _linear(result: Result) -> Iterator[Claim]:
     for trial in result.trials:
         name, end = _optimizer(result, trial), _final(trial, "distance_sq")
         goal = 1e-4 * float(trial.metrics["distance_sq"][0])
-        measured = f"‖x − x*‖² = {number(end)}"
+        # The last few rounds' luck shows in the final value, so the usual level goes beside it.
+        late = trial.metrics["distance_sq"][trial.metrics["round"] >= 0.9 * trial.rounds]
+        measured = f"‖x − x*‖² = {number(end)} (late median {number(statistics.median(late))})"
         if name != "nsm":
             test = f"ends above {number(goal)}"
             yield Claim(f"{name} does not converge", test, measured, end > goal)

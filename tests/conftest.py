@@ -1,8 +1,13 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
+from typer.testing import CliRunner
+
+import byzantine_sim as bs
+from byzantine_sim.cli import app
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -15,3 +20,39 @@ def shared():
     if not folder:
         pytest.skip("BYZANTINE_SIM_TEST_DATA is not set")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def inline():
+    """Run a scenario in this process. Keyword arguments are dotted keys, with __ for the dot."""
+
+    def run(scenario, out=None, **settings):
+        overrides = {key.replace("__", "."): value for key, value in settings.items()}
+        here = {"engine.name": "inline", "engine.tasks": 1}
+        return bs.run(scenario, here | overrides, out=out, report=False)
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def ray_cluster():
+    """A local cluster that stays up. The product uses it as it would the caller's own."""
+    from byzantine_sim.engines.cluster import cluster
+
+    with cluster(None, 2**28):
+        yield
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Call the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    return lambda *words: CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+
+
+@pytest.fixture(scope="session")
+def blobs():
+    """Three classes of 6-dimensional points, which a linear model mostly tells apart."""
+    rng = np.random.default_rng(0)
+    y = rng.integers(3, size=157)
+    return {"x": rng.normal(size=(157, 6)) + 2 * np.eye(3, 6)[y], "y": y}

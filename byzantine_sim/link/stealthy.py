@@ -56,7 +56,8 @@ class MinSum(Attack):
     def __call__(self, view: Interception) -> Array:
         # That sum is a constant plus count·‖b − μ‖², so b may be as far from μ as the farthest.
         farthest = max(length(row) for row in _centred(view))
-        return view.mean - farthest * unit(view.std)
+        forged: Array = view.mean - farthest * unit(view.std)
+        return forged
 
 
 @dataclass(frozen=True)

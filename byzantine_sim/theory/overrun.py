@@ -79,7 +79,7 @@ def _outcomes(
 ) -> tuple[Array, Array]:
     """The distinct counts of (used, bad, rejected) rows in a round, and the share of each."""
     rng, scope = np.random.default_rng(0), threat.scope
-    shape = int(np.clip(2_000_000 // workers, 200, 100_000)), workers
+    shape = int(np.clip(600_000 // workers, 200, 30_000)), workers
 
     def hits(attacked: bool) -> Array:
         if scope.name == "fixed":
@@ -102,6 +102,7 @@ def _outcomes(
     nothing = 2 * threat.delay + 2
     newest = np.full(shape, nothing)
     np.minimum.at(newest, (arrivals[valid], links[valid]), (2 * ages + (up | down)[sent])[valid])
-    counts = np.column_stack([(newest < nothing).sum(axis=1), (newest % 2).sum(axis=1), rejected])
-    outcomes, times = np.unique(counts, axis=0, return_counts=True)
-    return outcomes, times / shape[0]
+    counts = (newest < nothing).sum(axis=1), (newest % 2).sum(axis=1), rejected
+    extent = workers + 1, workers + 1, int(rejected.max()) + 1
+    codes, times = np.unique(np.ravel_multi_index(counts, extent), return_counts=True)
+    return np.column_stack(np.unravel_index(codes, extent)), times / shape[0]

@@ -76,21 +76,19 @@ def critical_p(plan: Plan) -> float | None:
     """The ``link.p`` at which the effective p reaches the threshold. None if it never does."""
     master, threat, threshold = plan.master, plan.threat, plan.geometry.threshold
 
-    def reaches(p: float) -> bool:
+    def chance(p: float) -> overrun.Chance:
         there, recipe = replace(threat, scope=replace(threat.scope, p=p)), master.recipe
         if plan.automatic_f:
             f = overrun.automatic_f(there, master.workers, master.sampled, recipe.pipeline(), True)
             recipe = replace(recipe, f=f)
-        chance = overrun.probability(there, master.workers, master.sampled, recipe)
-        return threshold is not None and chance.value >= threshold
+        return overrun.probability(there, master.workers, master.sampled, recipe)
 
     low, high = 0.0, highest_p(threat.scope)
-    if threshold is None or not reaches(high):
+    if threshold is None or (top := chance(high)).value < threshold:
         return None
-    exact = overrun.probability(threat, master.workers, master.sampled, master.recipe).exact
-    for _ in range(40 if exact and threat.scope.p else 14):
+    while high - low > high * (1e-9 if top.exact else 5e-3):
         middle = (low + high) / 2
-        low, high = (low, middle) if reaches(middle) else (middle, high)
+        low, high = (low, middle) if chance(middle).value >= threshold else (middle, high)
     return high
 
 

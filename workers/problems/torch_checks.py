@@ -23,7 +23,7 @@ class CheckedModel(NamedTuple):
 def build_model(maker: Any, loss: Loss, data: Dataset, seed: int) -> CheckedModel:
     """A float32 model on the CPU, in training mode. A module is copied with its weights."""
     x, y = torch.tensor(data.train.x[:3]), torch.tensor(data.train.y[:3])
-    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
         torch.manual_seed(seed)
         model = _instantiate(maker, tuple(x.shape[1:]), len(data.classes) if data.classes else 1)
         model.cpu().float().eval()
@@ -85,7 +85,7 @@ def _try(model: nn.Module, loss: Loss, x: Tensor, y: Tensor, data: Dataset) -> T
         ) from error
     if not isinstance(value, Tensor) or value.ndim != 0:
         raise ValueError("the loss must be one number in a tensor: the mean over the batch")
-    return value.detach()
+    return value
 
 
 def _refuse_changing_buffers(fresh: nn.Module, used: nn.Module) -> None:

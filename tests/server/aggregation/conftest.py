@@ -3,6 +3,8 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from byzantine_sim.server.aggregation import PRE_STEPS, RULES, Pipeline
+from byzantine_sim.server.screening import screen
+from byzantine_sim.server.vectors import read_only
 
 
 def _build(entries, seed=0):
@@ -17,13 +19,11 @@ def _run(entries, rows, f=0, workers=None, round=0):
     pipeline = entries if isinstance(entries, Pipeline) else _build(entries)
     rows = rows if isinstance(rows, np.ndarray) else np.array(rows, float)
     workers = np.arange(len(rows)) if workers is None else np.array(workers)
-    finite = np.isfinite(rows).all(axis=1)
-    if not finite.all():
-        rows, workers, f = rows[finite], workers[finite], f - int((~finite).sum())
-    rows = rows.view()
-    rows.setflags(write=False)
     with np.errstate(all="ignore"):
-        return pipeline(rows, f, workers, round)
+        if (screening := screen(rows, workers, rows.shape[1])) is not None:
+            rows, workers = rows[screening.used], workers[screening.used]
+            f -= len(screening.rejected)
+        return pipeline(read_only(rows), f, workers, round)
 
 
 @pytest.fixture(scope="session")

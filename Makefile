@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test test-slow lint docs bench
+
+demo: .venv/installed
+	$(BIN)/byzantine-sim reproduce linear
+
+test: .venv/installed
+	$(BIN)/pytest -n 2 --dist loadfile
+
+test-slow: .venv/installed
+	$(BIN)/pytest -m slow
+
+lint: .venv/installed
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/installed
+	$(BIN)/python -c "from byzantine_sim.scenario.catalogue import markdown; print(markdown(), end='')" > docs/components.md
+
+bench: .venv/installed
+	$(BIN)/python -m benchmarks $(BENCH)
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@

@@ -1,0 +1,119 @@
+import gzip
+import json
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from byzantine_sim.scenario.components import FAMILIES
+from byzantine_sim.workers.data import DataUnavailableError, images
+
+HERE = ("--set", "engine.name=inline", "--set", "engine.tasks=1")
+
+
+def test_run_prints_a_table_and_where_the_files_are_and_report_draws_again(cli):
+    outcome = cli("run", "paper-linear", *HERE, "--set", "rounds=40")
+    [folder] = Path("runs").iterdir()
+    assert outcome.exit_code == 0
+    assert all(
+        word in outcome.stdout for word in ("amsgrad", "finished", str(folder / "report.html"))
+    )
+    assert "Theory" in outcome.stderr
+    (folder / "report.html").unlink()
+    assert cli("report", folder).exit_code == 0
+    assert (folder / "report.html").exists()
+
+
+def test_json_is_the_summary_and_nothing_else(cli):
+    Path("chatty.py").write_text("def rule(rows):\n    print('hello')\n    return rows[0]\n")
+    Path("s.toml").write_text('problem = "l1"\nrounds = 3\nserver.aggregate = "chatty:rule"')
+    outcome = cli("run", "s.toml", *HERE, "--json", "--out", "o", "--no-report")
+    assert json.loads(outcome.stdout) == json.loads(Path("o/summary.json").read_text())
+    assert "hello" in outcome.stderr
+    resumed = cli("resume", "o", "--json", "--no-report")
+    assert json.loads(resumed.stdout)["trials"] == json.loads(outcome.stdout)["trials"]
+
+
+def test_a_diverged_trial_is_a_quiet_result_and_a_failed_one_is_status_1(cli):
+    Path("s.toml").write_text(
+        'problem = "least-squares"\nrounds = 200\n[server]\ndomain = "unconstrained"\n'
+        'step = "constant"\n[sweep]\n"server.optimizer" = ["gd", "nsm"]'
+    )
+    outcome = cli("run", "s.toml", *HERE, "--json", "--no-report")
+    statuses = [trial["status"] for trial in json.loads(outcome.stdout)["trials"]]
+    assert (outcome.exit_code, statuses) == (0, ["diverged", "finished"])
+    assert "Warning" not in outcome.stderr
+    outcome = cli("run", "s.toml", *HERE, "--no-report", "--set", "server.optimizer=math:sqrt")
+    assert (outcome.exit_code, "TypeError" in outcome.stderr) == (1, True)
+
+
+def test_dry_run_counts_and_writes_nothing(cli):
+    assert "240 trials" in cli("run", "paper-threshold", "--dry-run").stdout
+    assert not list(Path().iterdir())
+
+
+def test_show_gives_a_scenario_to_start_from(cli):
+    assert tomllib.loads(cli("show", "paper-linear").stdout)["rounds"] == 10_000
+    Path("s.toml").write_text(cli("show", "paper-linear", "--set", "server.optimizer=gd").stdout)
+    assert json.loads(cli("predict", "s.toml", "--json").stdout)["verdict"] == "expected to fail"
+
+
+def test_list_names_every_component(cli):
+    words = cli("list").stdout.split()
+    assert all(name in words for family in FAMILIES for name in family.members)
+    assert {"markov", "tournament", "epsilon"} <= set(words)
+
+
+def test_predict_and_breakdown_give_their_keys(cli):
+    one = ("paper-threshold", "--set", "link.p=0.1", "--set", "seed=0")
+    assert cli("predict", *one).stdout.startswith("Guaranteed")
+    prediction = json.loads(cli("predict", *one, "--json").stdout)
+    assert prediction.keys() >= {"cos_phi", "threshold", "effective_p", "f", "verdict"}
+    found = json.loads(
+        cli("breakdown", *one, *HERE, "--set", "rounds=100", "--seeds", 2, "--json").stdout
+    )
+    assert found["low"] <= found["p"] <= found["high"]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (("run", "paper-linaer"), "Did you mean paper-linear?"),
+        (("run", "broken.toml"), "broken.toml: Invalid value (at line 1"),
+        (("run", "paper-linear", "--set", "link.p"), "KEY=VALUE"),
+        (("run", "paper-linear", "--set", "link.p=2"), "from 0 to 1"),
+        (("run", "paper-linear", "--set", "server.aggregate=[nnm, mean]"), "Quote the words"),
+        (("run", "paper-linear", "--out", "broken.toml"), "cannot be used as a folder"),
+        (("reproduce", "liner"), "Did you mean linear?"),
+        (("reproduce", "--data", "absent"), "absent"),
+        (("reproduce", "--data", "cut"), "t10k-images"),
+        (("resume", "cut"), "not a run folder"),
+        (("report", "absent"), "not a run folder"),
+    ],
+)
+def test_bad_input_is_one_message_and_status_2(cli, words, message):
+    Path("broken.toml").write_text("problem = l1")
+    Path("cut").mkdir()
+    for name in "images-idx3", "labels-idx1":
+        Path(f"cut/t10k-{name}-ubyte.gz").write_bytes(gzip.compress(bytes(range(256)) * 9)[:-30])
+    outcome = cli(*words)
+    assert (outcome.exit_code, outcome.stdout) == (2, "")
+    assert message in outcome.stderr
+    assert len(outcome.stderr.splitlines()) == 1
+    assert not Path("runs").exists()
+
+
+def test_reproduce_without_mnist_says_how_to_supply_it_and_does_the_rest(cli, monkeypatch):
+    def offline(name, files):
+        raise DataUnavailableError("MNIST could not be downloaded.")
+
+    monkeypatch.setattr(images, "cached_folder", offline)
+    outcome = cli(
+        "reproduce", *HERE, "--set", "rounds=20", "--set", "seed=0", "--out", "o", "--json"
+    )
+    answer = json.loads(outcome.stdout)
+    assert (outcome.exit_code, list(answer["experiments"])) == (0, ["linear", "threshold"])
+    assert "--data" in outcome.stderr
+    assert Path("o/linear.pdf").exists()
+    assert not answer["experiments"]["linear"]["claims"][0]["holds"]  # not in 20 rounds
+    assert cli("reproduce", "logistic").exit_code == 2

@@ -1,0 +1,121 @@
+"""Real Ray actors against the inline engine."""
+
+import os
+
+import numpy as np
+import pytest
+
+import byzantine_sim as bs
+
+pytestmark = pytest.mark.usefixtures("ray_cluster")
+
+BASE = {
+    "rounds": 25,
+    "problem": {"name": "least-squares", "dimension": 30, "samples": 203},
+    "workers": {"count": 11},
+    "link": {"p": 0.25, "attack": "alie"},
+}
+STATEFUL = ["temporal", "bucketing", "centered-clipping"]
+
+
+class Remembering:
+    def __init__(self):
+        self.seen = []
+
+    def __call__(self, view):
+        self.seen.append(view.messages)
+        return -self.seen[len(self.seen) // 2][0] + view.rng.normal()
+
+
+def crash(rows):
+    raise KeyError("the user's own mistake")
+
+
+def cases(blobs):
+    scopes = [
+        {"link.scope": scope, "link.loss": 0.1, "link.delay": 2, "server.aggregate": STATEFUL}
+        for scope in ("round", "message", "fixed", "markov")
+    ]
+    logistic = {"problem": "logistic", "data": blobs, "workers.partition": "dirichlet"}
+    sealed = {"link.authenticate": True, "link.stolen_keys": 3, "link.scope": "message"}
+    others = [
+        {"server.optimizer": "adam"},
+        {"workers.count": 3, "problem": "quartic", "link.attack": "outward"},
+        {**sealed, "link.direction": "both", "link.attack": "replay", "link.delay": 1},
+        {
+            "link.attack": "best-response",
+            "server.aggregate": ["nnm", "krum"],
+            "link.scope": "fixed",
+        },
+        {**logistic, "link.attack": "label-flip", "workers.batch_size": 4, "workers.momentum": 0.9},
+        {**logistic, "workers.participation": 0.3, "workers.local_steps": 2},
+        {"link.attack": Remembering, "server.aggregate": lambda rows: np.median(rows, axis=0)},
+        {"problem": {"name": "l1", "dimension": 40_000}, "link.attack": "bit-flip"},
+        {
+            "server.optimizer": "gd",
+            "server.domain": "unconstrained",
+            "server.step": {"name": "constant", "gamma": 1e30},
+        },
+        {"server.aggregate": crash},
+    ]
+    return [{"name": str(i), **case} for i, case in enumerate(scopes + others)]
+
+
+def assert_same(ours, theirs):
+    for mine, other in zip(ours.trials, theirs.trials, strict=True):
+        assert (mine.status, mine.x_sha256, mine.error) == (
+            other.status,
+            other.x_sha256,
+            other.error,
+        )
+        np.testing.assert_equal(mine.metrics, other.metrics)
+        np.testing.assert_equal(mine.truth, other.truth)
+
+
+@pytest.fixture(scope="module")
+def sweep(blobs):
+    return {**BASE, "sweep": {"case": cases(blobs)}}
+
+
+@pytest.fixture(scope="module")
+def expected(inline, sweep):
+    result = inline(sweep)
+    assert [t.status for t in result.trials] == ["finished"] * 12 + ["diverged", "failed"]
+    return result
+
+
+@pytest.mark.parametrize("actors", [1, 2, 5])
+def test_actors_give_the_inline_bits_from_processes_of_their_own(sweep, expected, actors):
+    result = bs.run(sweep, {"engine.actors": actors})
+    assert_same(result, expected)
+    processes = result.trials[0].summary["processes"]
+    pids = {p["pid"] for p in (processes["master"], processes["link"], *processes["workers"])}
+    assert len(pids - {os.getpid()}) == actors + 2
+
+
+def test_tasks_give_the_inline_bits_across_checkpoints(sweep, expected):
+    result = bs.run(sweep, {"engine": {"name": "inline", "tasks": 2, "checkpoint_seconds": 0.02}})
+    assert_same(result, expected)
+    assert os.getpid() not in {t.summary["processes"]["master"]["pid"] for t in result.trials}
+
+
+def test_a_trial_alone_gives_the_bits_that_it_gives_in_a_sweep(blobs, expected):
+    settings = {key: value for key, value in cases(blobs)[3].items() if key != "name"}
+    assert bs.run(BASE, settings).trials[0].x_sha256 == expected.trials[3].x_sha256
+
+
+def test_each_actor_gets_only_its_workers_data_and_only_once(monkeypatch):
+    from byzantine_sim.engines.remote import _Calls
+
+    sent, usual = [], _Calls.__getattr__
+
+    def watched(self, name):
+        call = usual(self, name)
+        if name != "hold":
+            return call
+        del self.hold
+        return lambda key, shards: sent.append(shards) or call(key, shards)
+
+    monkeypatch.setattr(_Calls, "__getattr__", watched)
+    bs.run(BASE, {"engine.actors": 2, "sweep.server.optimizer": ["nsm", "gd", "adam"]})
+    assert [(shards.first, len(shards.x)) for shards in sent] == [(0, 95), (5, 108)]

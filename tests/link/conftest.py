@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+
+from byzantine_sim.link.interception import Interception, Knowledge
+from byzantine_sim.server.aggregation import Mean
+from byzantine_sim.server.domains import Ball
+from byzantine_sim.server.master import Recipe
+from byzantine_sim.server.optimizers import NSM
+from byzantine_sim.server.steps import Constant
+from byzantine_sim.server.vectors import read_only
+
+
+@pytest.fixture(scope="session")
+def view():
+    """A round as the adversary sees it, with nothing in it that can be written to."""
+
+    def make(messages, hit, x=(1.0, 1.0), optimum=(4.0, 5.0), round=1, state=None, dtype=float):
+        messages, x, optimum = (read_only(np.array(a, dtype)) for a in (messages, x, optimum))
+        recipe = Recipe((Mean(),), ("mean",), 0, NSM(), Constant(), Ball())
+        return Interception(
+            *(Knowledge(recipe, len(messages), optimum, 40.0), "up", round, x, 0.5, messages),
+            workers=np.arange(len(messages)),
+            hit=read_only(np.array(hit, bool)),
+            gradient=read_only(messages.mean(axis=0)),
+            state={} if state is None else state,
+            flipped=read_only(-2 * messages),
+            rehearse=lambda forged: x - forged.astype(dtype),
+        )
+
+    return make

@@ -1,0 +1,86 @@
+import json
+
+import pytest
+
+import byzantine_sim as bs
+
+HERE = {"engine.tasks": 1}
+QUARTIC = {"problem": {"name": "quartic", "dimension": 4}, "link": {"attack": "outward"}}
+
+
+def test_the_median_breaks_where_half_the_links_are_hit(tmp_path):
+    scenario = {
+        "problem": "l1",
+        "rounds": 60,
+        "workers": {"count": 9},
+        "link": {"scope": "fixed", "attack": "sign-flip"},
+        "server": {"aggregate": "median"},
+    }
+    found = bs.breakdown(scenario, HERE, seeds=2, out=tmp_path)
+    assert found.low <= 0.5 <= found.high < 0.52  # round(9p) becomes 5 just above 0.5
+    assert found.predicted == pytest.approx(0.5)
+    assert json.loads((tmp_path / "breakdown.json").read_text())["p"] == found.p
+    assert (tmp_path / "breakdown.png").stat().st_size > 10_000
+
+
+def test_the_search_finds_the_threshold_and_the_theorems_step_does_not_stop_it():
+    found = bs.breakdown(
+        QUARTIC, {**HERE, "rounds": 1500, "workers.count": 1, "server.step": "theorem"}, seeds=6
+    )
+    assert found.low <= found.p <= found.high
+    assert found.p == pytest.approx(1 / 3, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"), [({"high": 0.1}, "still converge"), ({"low": 0.7}, "do not converge")]
+)
+def test_no_breaking_point_in_range_is_said(options, words):
+    found = bs.breakdown(QUARTIC, {**HERE, "rounds": 200}, seeds=3, **options)
+    assert (found.p, found.low, found.high) == (None, None, None)
+    assert words in found.message
+
+
+def test_a_stricter_criterion_breaks_sooner(blobs):
+    scenario = {
+        "problem": "logistic",
+        "data": {**blobs, "holdout": 0.3},
+        "rounds": 60,
+        "workers": {"count": 2},
+    }
+    strict, lenient = (
+        bs.breakdown(scenario, HERE, seeds=3, **criterion)
+        for criterion in (
+            {"metric": "loss", "progress": 0.99},
+            {"metric": "accuracy", "target": 0.5},
+        )
+    )
+    assert 0 < strict.p < lenient.p < 0.7
+    assert "accuracy is at 0.5 or better" in lenient.criterion
+
+
+@pytest.mark.parametrize(
+    ("scenario", "options", "message"),
+    [
+        ("paper-linear", {}, "server.optimizer is swept"),
+        (QUARTIC, {"metric": "accuracy"}, "needs classes"),
+        (QUARTIC, {"low": 0.5, "high": 0.2}, "less than high"),
+        (QUARTIC, {"seeds": 0}, "seeds is 0"),
+    ],
+)
+def test_a_search_that_cannot_work_is_refused(scenario, options, message):
+    with pytest.raises(bs.InputError, match=message):
+        bs.breakdown(scenario, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dimension", [4, 10, 50])
+def test_the_defaults_find_the_exact_threshold(dimension):
+    found = bs.breakdown(QUARTIC, {"problem.dimension": dimension})
+    assert found.p == pytest.approx(1 / (1 + dimension**0.5), abs=0.015)
+
+
+@pytest.mark.slow
+def test_independent_links_break_where_predicted():
+    link = {"scope": "message", "attack": {"name": "away", "norm": 1e12}}
+    scenario = {"problem": "quartic", "workers": {"count": 5}, "link": link}
+    assert bs.breakdown(scenario).p == pytest.approx(bs.predict(scenario).critical_p, rel=0.15)
