@@ -100,7 +100,8 @@ class Troupe:
             num_gpus=custom.pop("GPU", 0),
             memory=custom.pop("memory", None),
             resources=custom,
-            scheduling_strategy=NodeAffinitySchedulingStrategy(seat.node, soft=True),
+            # Not soft: Ray then puts an actor that reserves nothing on any node.
+            scheduling_strategy=NodeAffinitySchedulingStrategy(seat.node, soft=False),
             enable_task_events=False,
         ).remote(*arguments)
         self._handles.append(handle)
