@@ -1,13 +1,21 @@
 """Which node each worker actor goes to. Ray would wait for ever for one that does not fit."""
 
 import math
+import socket
+import time
 from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import ray
 
 from byzantine_sim.errors import InputError
+
+_ANSWER_SECONDS = 3
+_VACANCY_SECONDS = 10  # time enough for dismissed actors to give their resources back
 
 
 @dataclass(frozen=True)
@@ -19,7 +27,20 @@ class Seat:
 
 def live_nodes() -> dict[str, dict[str, float]]:
     nodes: list[dict[str, Any]] = ray.nodes()  # type: ignore[no-untyped-call]
-    return {node["NodeID"]: node["Resources"] for node in nodes if node["Alive"]}
+    nodes = [node for node in nodes if node["Alive"]]
+    if len(nodes) > 1:  # Ray lists a lost node as alive until it has missed several heartbeats
+        with ThreadPoolExecutor(32) as pool:
+            nodes = list(compress(nodes, pool.map(_answers, nodes)))
+    return {node["NodeID"]: node["Resources"] for node in nodes}
+
+
+def _answers(node: dict[str, Any]) -> bool:
+    address = node["NodeManagerAddress"], node["NodeManagerPort"]
+    try:
+        socket.create_connection(address, _ANSWER_SECONDS).close()
+    except OSError:
+        return False
+    return True
 
 
 def seats(actors: int | None, workers: int, resources: dict[str, float], gpu: bool) -> list[Seat]:
@@ -49,6 +70,25 @@ def seats(actors: int | None, workers: int, resources: dict[str, float], gpu: bo
         Seat(node, wanted, max(1, int(nodes[node].get("CPU", 1)) // sharing[node]))
         for _, node in places
     ]
+
+
+def require_vacant(places: Sequence[Seat]) -> None:
+    """What the cluster has may be held by another job, for any length of time."""
+    each = places[0].resources
+    deadline = time.monotonic() + _VACANCY_SECONDS
+    while True:
+        free: dict[str, float] = ray.available_resources()  # type: ignore[no-untyped-call]
+        lacking = [key for key in each if free.get(key, 0) + 1e-6 < each[key] * len(places)]
+        if not lacking:
+            return
+        if time.monotonic() > deadline:
+            key = lacking[0]
+            raise InputError(
+                f"engine: too few resources: the run needs {each[key] * len(places):g} {key}, and "
+                f"{free.get(key, 0):g} are free. The rest is in use by another job: wait for it, "
+                "or lower engine.actors or engine.resources."
+            )
+        time.sleep(0.05)
 
 
 def _room(offered: dict[str, float], wanted: dict[str, float]) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from byzantine_sim.engines.placement import Seat
+from byzantine_sim.engines.placement import Seat, require_vacant
 from byzantine_sim.engines.process import Setup
 from byzantine_sim.engines.stage import Stage
 from byzantine_sim.engines.wire import pack, unpack
@@ -74,6 +74,7 @@ class Troupe:
         self._handles: list[Any] = []
 
     def assemble(self, seats: Sequence[Seat], setup: Setup) -> Stage:
+        require_vacant(seats)
         # Master and link idle while the workers compute, so they reserve nothing.
         central = Seat(ray.get_runtime_context().get_node_id(), {"CPU": 0}, 0)
         workers = [self._create(WorkerActor, seat) for seat in seats]

@@ -9,7 +9,7 @@ from ray.exceptions import RayError
 
 from byzantine_sim import limits
 from byzantine_sim.engines.actors import cause_of_death
-from byzantine_sim.engines.placement import live_nodes, seats
+from byzantine_sim.engines.placement import live_nodes, require_vacant, seats
 from byzantine_sim.engines.process import Setup
 from byzantine_sim.engines.recording import Report
 from byzantine_sim.engines.remote import whereabouts
@@ -35,6 +35,7 @@ def run_as_tasks(
     setup: Setup,
 ) -> Iterator[Report]:
     places = seats(None, len(plans), settings.resources or {}, any(plan.gpu for plan in plans))
+    require_vacant(places[:1])  # tasks can queue, but not for ever
     memory = sum(node.get("memory", 0) for node in live_nodes().values()) or limits.memory()
     fitting = int(memory // max(plan.round_bytes + 2 * plan.data_bytes for plan in plans))
     # With nothing to hold them back, a few more than there are seats, so that none stands empty.
