@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from byzantine_sim.engines.process import reproducible_arithmetic
 from byzantine_sim.errors import InputError, located
 from byzantine_sim.plugins.loading import Loader
 from byzantine_sim.scenario.components import Builder
@@ -39,7 +40,7 @@ def aggregate(rule: Any, messages: Any, f: int = 0, *, seed: int = 0) -> Any:
         pipeline = Pipeline([s.component for s in stages], [s.name for s in stages], seed)
         pipeline.check(len(rows), int(f))
     workers = np.arange(len(rows))
-    with np.errstate(all="ignore"):
+    with reproducible_arithmetic():
         if (screening := screen(rows, workers, rows.shape[1])) is not None:
             rows, workers = rows[screening.used], screening.used
             f = max(f - len(screening.rejected), 0)

@@ -33,19 +33,19 @@ def show_result(terminal: Terminal, result: "Result") -> None:
     from byzantine_sim.report import answer
 
     if (ranking := answer.ranking(result)) is not None:
-        rows = [[rank.defence, number(rank.worst), rank.attack] for rank in ranking]
+        rows = [[rank.defence, rank.group.text(rank.worst), rank.attack] for rank in ranking]
         worst = f"worst {_HEADINGS[answer.main_metric(result)]}"
         _print(terminal, ["defence", worst, "under"], rows)
     else:
         groups = answer.groups(result)
-        metrics = [m for m in _HEADINGS if any(t.final[m] is not None for t in result.trials)]
+        metrics = [m for m in _HEADINGS if any(group.has(m) for group in groups)]
         rows = []
         for group in groups:
             statuses = Counter(trial.status for trial in group.trials)
             several = len(group.trials) > 1
             status = ", ".join(f"{n} {name}" if several else name for name, n in statuses.items())
             sent, hit = (sum(t.messages[k] for t in group.trials) for k in ("sent", "corrupted"))
-            finals = [number(group.final(metric)[0]) for metric in metrics]
+            finals = [group.text(group.final(metric)[0]) for metric in metrics]
             labels = map(value_label, group.settings.values())
             rows.append([*labels, status, *finals, f"{hit / sent:.1%}" if sent else "–"])
         median = "median " if len(groups) < len(result.trials) else ""

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
+from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from byzantine_sim.server import blocks
 from byzantine_sim.workers import threads
@@ -19,7 +20,7 @@ def reproducible_arithmetic() -> Iterator[None]:
     """One BLAS thread, since a threaded sum's last bits depend on the core count; and no
     warnings, since overflow is what many trials are about.
     """
-    with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
         yield
 
 
@@ -35,9 +36,9 @@ class Setup:
         sys.path.extend(folder for folder in self.folders if folder not in sys.path)
         blocks.limit_threads(thread_limit)
         threads.limit_threads(thread_limit)
-        _one_blas_thread()
+        _thread_pools().limit(limits=1, user_api="blas")
 
 
 @cache
-def _one_blas_thread() -> None:
-    threadpool_limits(1, "blas")
+def _thread_pools() -> Any:
+    return ThreadpoolController()  # finding the libraries takes milliseconds

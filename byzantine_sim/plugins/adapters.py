@@ -35,15 +35,14 @@ def checked(name: str, result: Any, like: Array, *shapes: tuple[int, ...]) -> Ar
     return array.astype(like.dtype, order="C")
 
 
-def takes_two(function: Callable[..., Any]) -> bool:
-    """Whether a second positional argument is wanted: it is required, or is named for it."""
+def second_argument(function: Callable[..., Any]) -> str | None:
+    """The name of a second positional parameter that is required, or is named for what we give."""
     try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        return False
-    if len(parameters) < 2 or parameters[1].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
-        return False
-    return parameters[1].default is inspect.Parameter.empty or parameters[1].name == "context"
+        second = list(inspect.signature(function).parameters.values())[1]
+    except (TypeError, ValueError, IndexError):
+        return None
+    wanted = second.default is second.empty or second.name in ("context", "f", "worker")
+    return second.name if wanted and second.kind <= second.POSITIONAL_OR_KEYWORD else None
 
 
 class Plugin:
@@ -51,12 +50,12 @@ class Plugin:
         if not callable(thing):
             raise InputError(f"{name} cannot be called. Give a function, or a class with __call__.")
         self.name, self.thing = name, thing
-        self._takes_context = takes_two(thing)
+        self._second = second_argument(thing)
         stateless = inspect.isroutine(thing) or isinstance(thing, functools.partial | np.ufunc)
         self._has_attributes = not stateless and bool(hasattr(thing, "__dict__"))
 
     def invoke(self, state: dict[str, Any], *arguments: Any, method: str = "__call__") -> Any:
-        arguments = arguments if self._takes_context else arguments[:1]
+        arguments = arguments if self._second else arguments[:1]
         if not self._has_attributes:
             return getattr(self.thing, method)(*arguments)
         own = copy.copy(self.thing)
@@ -77,15 +76,21 @@ def _values(thing: Any) -> dict[str, Any]:
     return {key: value for key, value in vars(thing).items() if not inspect.isroutine(value)}
 
 
-class PluginRule(Plugin, Rule):
+class _PluginStage(Plugin):
+    def _result(self, rows: Array, context: Context) -> Any:
+        second = context.f if self._second == "f" else context
+        return self.invoke(context.state, read_only(rows), second)
+
+
+class PluginRule(_PluginStage, Rule):
     def __call__(self, rows: Array, context: Context) -> Array:
-        result = self.invoke(context.state, read_only(rows), context)
+        result = self._result(rows, context)
         return checked(self.name, result, rows, rows.shape[1:])
 
 
-class PluginPreStep(Plugin, PreStep):
+class PluginPreStep(_PluginStage, PreStep):
     def __call__(self, rows: Array, context: Context) -> Array:
-        result = self.invoke(context.state, read_only(rows), context)
+        result = self._result(rows, context)
         height = len(result) if np.ndim(result) == 2 and len(result) else len(rows)
         return checked(self.name, result, rows, (height, rows.shape[1]))
 

@@ -8,7 +8,7 @@ import numpy as np
 from annotated_types import Ge
 
 from byzantine_sim.errors import PluginError
-from byzantine_sim.plugins.adapters import checked, takes_two
+from byzantine_sim.plugins.adapters import checked, second_argument
 from byzantine_sim.server.vectors import Array, read_only
 from byzantine_sim.workers.data.dataset import Dataset
 from byzantine_sim.workers.problems.base import Batch, Objective, Problem, Scores, Solution
@@ -79,7 +79,7 @@ class _PluginObjective(Objective):
             raise ValueError(f"{name} needs the methods loss(x) and gradient(x)")
         self._name, self._thing, self._seed, self._workers = name, thing, seed, workers
         self.start = start
-        self.exact = not (self._split and takes_two(thing.gradient))
+        self.exact = not (self._split and second_argument(thing.gradient))
 
     def gradients(self, x: Array, batch: Batch, out: Array) -> None:
         x = read_only(x)

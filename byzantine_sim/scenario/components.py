@@ -13,7 +13,7 @@ from byzantine_sim.plugins.fingerprint import fingerprint
 from byzantine_sim.plugins.loading import REFERENCE, Loader, configured
 from byzantine_sim.plugins.problems import PluginProblem
 from byzantine_sim.scenario.fields import changed, fill, shown
-from byzantine_sim.scenario.tables import LIVE, Table, is_live
+from byzantine_sim.scenario.tables import Table, is_live
 from byzantine_sim.server.aggregation import PRE_STEPS, RULES
 from byzantine_sim.server.domains import DOMAINS
 from byzantine_sim.server.optimizers import OPTIMIZERS
@@ -73,11 +73,6 @@ class Builder:
         name = parameters.pop("name")
         if isinstance(name, str) and name in family.members:
             return self._built_in(family, name, parameters)
-        if isinstance(name, str) and name.startswith(LIVE):
-            raise InputError(
-                f"{family.key} was a live Python object, {name}, which a file cannot hold. Call "
-                "bs.run again with that object and the same folder"
-            )
         if family.adapt and (
             is_live(name) or (isinstance(name, str) and REFERENCE.fullmatch(name))
         ):

@@ -1,6 +1,7 @@
 """Reads a scenario from a file, a bundled name or a dict, and applies overrides."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, is_dataclass, replace
@@ -14,7 +15,7 @@ from byzantine_sim.errors import InputError, located, suggestion
 from byzantine_sim.scenario import sweep
 from byzantine_sim.scenario.fields import defaults
 from byzantine_sim.scenario.sections import Settings
-from byzantine_sim.scenario.tables import Table, plain, with_value, writable
+from byzantine_sim.scenario.tables import Table, placeholders, plain, with_value, writable
 from byzantine_sim.workers.data.text import decode_text
 
 Source: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any]"
@@ -57,10 +58,16 @@ def read(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
         name, path = os.fspath(source), find(source)
         folder = Path.cwd() if path.parent == BUNDLED else path.parent.absolute()
         with located(name):
-            table = tomllib.loads(read_text(path))
+            table = _parsed(read_text(path))
     with located(name):
         table = _completed({key: _anchored(key, value, folder) for key, value in table.items()})
-        return Scenario(name, table, folder).overridden(overrides)
+        scenario = Scenario(name, table, folder).overridden(overrides)
+        if live := placeholders(scenario.table):
+            raise InputError(
+                f"{live[0]} stands for a live Python object, which a file cannot hold. Call bs.run "
+                "again with that object, and with the same out to resume."
+            )
+    return scenario
 
 
 def bundled() -> dict[str, Path]:
@@ -103,6 +110,16 @@ def parse_setting(text: str) -> tuple[str, Any]:
                 """--set 'server.aggregate=["nnm", "median"]'."""
             ) from error
         return key, value
+
+
+def _parsed(text: str) -> Table:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        at = re.search(r"at line (\d+)", str(error))
+        # As Python would print it, so that a look-alike such as a no-break space shows.
+        line = ": " + repr(text.split("\n")[int(at[1]) - 1][:80]) if at else ""
+        raise InputError(f"{error}{line}") from error
 
 
 def _completed(table: Table) -> Table:

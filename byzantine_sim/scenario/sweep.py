@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -10,8 +11,9 @@ import numpy as np
 
 from byzantine_sim import limits
 from byzantine_sim.errors import InputError
+from byzantine_sim.labels import value_label
 from byzantine_sim.scenario.fields import shown
-from byzantine_sim.scenario.tables import Table, covers, with_value, writable
+from byzantine_sim.scenario.tables import LIVE, Table, covers, with_value, writable
 
 _RANGE_KEYS = {"from", "to", "step", "count"}
 _FIXED = ("engine", "sweep", "plugins", "title")
@@ -62,12 +64,13 @@ def variants(table: Table) -> Iterator[Variant]:
     axes = {axis: _values(axis, values) for axis, values in table.get("sweep", {}).items()}
     _require_size(math.prod(map(len, axes.values())))
     base = {key: value for key, value in table.items() if key != "sweep"}
-    for combination in itertools.product(*axes.values()):
-        settings = dict(zip(axes, combination, strict=True))
-        changes = dict(settings)
+    labels = {axis: _labels(axis, values) for axis, values in axes.items()}
+    for picks in itertools.product(*(range(len(values)) for values in axes.values())):
+        chosen = dict(zip(axes, picks, strict=True))
+        changes = {axis: axes[axis][i] for axis, i in chosen.items()}
         if "case" in changes:
             case = _case(changes.pop("case"))
-            settings["case"] = case.pop("name")
+            del case["name"]
             if clash := case.keys() & changes.keys():
                 raise InputError(f"sweep: {min(clash)} is set by a case and is swept too.")
             changes |= case
@@ -76,7 +79,29 @@ def variants(table: Table) -> Iterator[Variant]:
             if key.partition(".")[0] in _FIXED:
                 raise InputError(f"sweep: {key} cannot be swept. It holds for the whole run.")
             variant = with_value(variant, key, changes[key])
-        yield Variant({key: writable(value) for key, value in settings.items()}, variant)
+        yield Variant({axis: labels[axis][i] for axis, i in chosen.items()}, variant)
+
+
+def _labels(axis: str, values: Sequence[Any]) -> list[Any]:
+    """The values as JSON can hold them. Results are grouped by these, so no two may be equal."""
+    labels = [
+        _case(value)["name"] if axis == "case" else _label(writable(value)) for value in values
+    ]
+    counts = Counter(map(repr, labels))
+    for i, label in enumerate(labels):
+        if counts[repr(label)] > 1:
+            if LIVE not in repr(label):
+                raise InputError(f"sweep: {axis} has {shown(label)} more than once.")
+            labels[i] = f"{value_label(label)} #{i + 1}"
+    return labels
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _label(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_label, value))
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _is_range(values: Table) -> bool:

@@ -38,6 +38,14 @@ def writable(value: Any) -> Any:
     return value
 
 
+def placeholders(value: Any) -> list[str]:
+    """What stands in a saved scenario for the live objects that it was run with."""
+    if isinstance(value, dict | list):
+        items = value.values() if isinstance(value, dict) else value
+        return [found for item in items for found in placeholders(item)]
+    return [value] if isinstance(value, str) and value.startswith(LIVE) else []
+
+
 def with_value(table: Any, key: str, value: Any) -> Table:
     """A copy of ``table`` with the dotted ``key`` set. A bare name on the way becomes a table."""
     if isinstance(table, list):

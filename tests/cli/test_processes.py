@@ -71,7 +71,7 @@ def calm(tmp_path_factory):
 
 
 def assert_resumes(folder, calm):
-    [trial] = bs.resume(folder, {"engine.name": "inline"}, report=False).trials
+    [trial] = bs.resume(folder, {"engine": "inline"}, report=False).trials
     assert trial.x_sha256 == bs.load(calm / "run").trials[0].x_sha256
     assert (folder / "metrics.csv").read_text() == (calm / "run/metrics.csv").read_text()
 
@@ -98,13 +98,17 @@ def test_a_killed_driver_is_resumed(tmp_path, calm, how, engine, status):
     at = random.Random(int(how)).randrange(20, 300)
     wait_for(process, lambda: checkpointed(tmp_path) >= at)
     family = psutil.Process(process.pid).children(recursive=True)
+    # After kill -9, two of Ray's helpers take a minute to give up on the rest.
+    agents = {member for member in running(family) if member.name().endswith("Agent")}
     with pytest.raises(bs.InputError, match="another process"):
         bs.run(calm / "s.toml", out=tmp_path)
     process.send_signal(how)
     process.communicate()
     assert process.returncode == status
     assert_resumes(tmp_path, calm)
-    assert not running(psutil.wait_procs(family, timeout=30)[1])
+    assert not running(psutil.wait_procs(set(family) - agents, timeout=30)[1])
+    for agent in running(agents):
+        agent.kill()
 
 
 def test_a_full_disk_ends_the_run_and_loses_nothing(tmp_path, calm):

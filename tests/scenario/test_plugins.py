@@ -8,6 +8,7 @@ SMALL = {
     "problem": {"name": "least-squares", "dimension": 4, "samples": 60},
     "workers": {"count": 6},
     "link": {"scope": "message", "p": 0.3},
+    "server": {"f": 2},
 }
 
 
@@ -52,6 +53,7 @@ class L1:
         ("link.attack", {"name": reverse, "scale": 3}, {"name": "reverse", "scale": 3}),
         ("link.attack", lambda view: None, "drop"),
         ("server.aggregate", median, "median"),
+        ("server.aggregate", lambda rows, f=0: np.sort(rows, 0)[f:-f].mean(0), "trimmed-mean"),
         ("server.aggregate", [unit_rows, "mean"], ["normalize", "mean"]),
         ("server.optimizer", {"name": Nesterov, "momentum": 0.5}, {"name": "nag", "momentum": 0.5}),
         ("server.optimizer", Nesterov(), "nag"),
@@ -64,6 +66,12 @@ def test_a_plug_in_does_what_its_built_in_twin_does_in_every_trial(inline, key, 
     for mine, twin in zip(trials[::2], trials[1::2], strict=True):
         assert mine.status == "finished"
         np.testing.assert_allclose(mine.x, twin.x, rtol=1e-7, atol=1e-9)
+
+
+def test_swept_objects_of_one_name_get_labels_of_their_own(inline):
+    sweep = {"server.optimizer": [lambda h: h, lambda h: -h], "link.attack.scale": [np.float32(2)]}
+    labels = [trial.settings["server.optimizer"] for trial in inline(SMALL, sweep=sweep).trials]
+    assert labels == ["<live <lambda>> #1", "<live <lambda>> #2"]
 
 
 def test_a_problem_can_be_one_function(inline):

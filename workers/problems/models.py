@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
-from annotated_types import Ge
+from annotated_types import Ge, Le
 
 if TYPE_CHECKING:
     from torch import nn
@@ -24,7 +24,7 @@ class Linear:
 class Mlp:
     """One ReLU layer of ``hidden`` units: 784-100-10 on MNIST."""
 
-    hidden: Annotated[int, Ge(1)] = 100
+    hidden: Annotated[int, Ge(1), Le(100_000)] = 100
 
     def __call__(self, shape: tuple[int, ...], outputs: int) -> "nn.Module":
         from torch import nn
