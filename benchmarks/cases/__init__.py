@@ -1,0 +1,28 @@
+"""The benchmarks by name, in the order in which they run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from benchmarks.cases import empty, flower, networks, overhead, rules, scaling, startup, sweep
+from benchmarks.options import Options
+from benchmarks.peers import BYZFL, FLOWER, Peer
+
+
+@dataclass(frozen=True)
+class Case:
+    run: Callable[[Options], None]
+    peers: tuple[Peer, ...] = ()
+    useful_alone: bool = False  # whether it still runs where the peers cannot
+
+
+CASES = {
+    "flower": Case(flower.run, (FLOWER,)),
+    "empty": Case(empty.run),
+    "mlp": Case(networks.run_mlp, (BYZFL,)),
+    "cnn": Case(networks.run_cnn, (BYZFL,)),
+    "rules": Case(rules.run, (BYZFL,)),
+    "overhead": Case(overhead.run),
+    "startup": Case(startup.run, (FLOWER, BYZFL), useful_alone=True),
+    "scaling": Case(scaling.run),
+    "sweep": Case(sweep.run),
+}
