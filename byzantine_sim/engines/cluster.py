@@ -110,6 +110,8 @@ def _fresh_token() -> str:
 
 @contextmanager
 def _joined(address: str) -> Iterator[None]:
+    if address == "auto":  # as Ray would, but so that the address is checked
+        address = os.environ.get("RAY_ADDRESS") or address
     loopback = address != "auto" and _reach(address)
     failures: list[BaseException] = []
 
@@ -140,8 +142,13 @@ def _joined(address: str) -> Iterator[None]:
 
 def _reach(address: str) -> bool:
     """Fail at once if nothing listens there. Says whether the address is this machine's own."""
+    if "://" in address:
+        raise InputError(
+            f'engine.address is "{address}", but Ray Client and the dashboard cannot be used. Run '
+            "on one of the cluster's nodes, and give the head's HOST:PORT (6379 by default)."
+        )
     try:
-        parts = urlsplit(address if "://" in address else f"//{address}")
+        parts = urlsplit(f"//{address}")
         host, port = parts.hostname, parts.port
     except ValueError:
         host = port = None

@@ -77,7 +77,7 @@ def require_vacant(places: Sequence[Seat]) -> None:
     each = places[0].resources
     deadline = time.monotonic() + _VACANCY_SECONDS
     while True:
-        free: dict[str, float] = ray.available_resources()  # type: ignore[no-untyped-call]
+        free: dict[str, float] = ray.available_resources()
         lacking = [key for key in each if free.get(key, 0) + 1e-6 < each[key] * len(places)]
         if not lacking:
             return
