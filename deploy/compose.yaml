@@ -1,0 +1,55 @@
+# A head and any number of workers. From this folder:
+#
+#   export RAY_AUTH_TOKEN=$(openssl rand -hex 32)
+#   docker compose build
+#   docker compose up --wait --scale worker=4
+#   docker compose exec head byzantine-sim run paper-linear --out /results/paper-linear
+#   docker compose cp head:/results/paper-linear .
+#   docker compose down
+#
+# No port is published: the driver runs inside the head.
+name: byzantine-sim
+
+x-node: &node
+  image: byzantine-sim:0.1.0
+  init: true
+  shm_size: 2gb # holds the object store; Docker's default is 64 MB
+  environment:
+    RAY_ADDRESS: head:6379
+    RAY_AUTH_MODE: token
+    RAY_AUTH_TOKEN: ${RAY_AUTH_TOKEN:?set it to a long random string}
+
+services:
+  head:
+    <<: *node
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
+    # No CPU is offered to workers, because the driver, the master and the link run here.
+    command: >-
+      ray start --block --head --port=6379 --num-cpus=0 --include-dashboard=false
+      --object-store-memory=1500000000 --temp-dir=/tmp/ray
+    healthcheck: &joined
+      # Ray writes this file once the node is part of the cluster.
+      test: [CMD, test, -s, /tmp/ray/ray_current_cluster]
+      interval: 2s
+      retries: 60
+    volumes:
+      - results:/results
+
+  worker:
+    <<: *node
+    pull_policy: never # the head's build makes the image
+    command: >-
+      ray start --block --address=head:6379 --num-cpus=1
+      --object-store-memory=1500000000 --temp-dir=/tmp/ray
+    healthcheck: *joined
+    depends_on:
+      head:
+        condition: service_healthy
+    restart: on-failure
+    deploy:
+      replicas: 2
+
+volumes:
+  results:

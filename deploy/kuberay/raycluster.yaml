@@ -1,0 +1,58 @@
+# A cluster that stays up. Needs KubeRay 1.6 or newer, and `image` set to where you pushed yours.
+#
+#   kubectl apply -f results.yaml -f raycluster.yaml
+#   HEAD=$(kubectl get pod -o name -l ray.io/cluster=byzantine-sim,ray.io/node-type=head)
+#   kubectl exec $HEAD -- byzantine-sim run paper-linear --out /results/paper-linear
+#
+# KubeRay sets RAY_ADDRESS in the pod, so the run joins this cluster.
+apiVersion: ray.io/v1
+kind: RayCluster
+metadata:
+  name: byzantine-sim
+spec:
+  rayVersion: "2.61.0"
+  authOptions:
+    mode: token # KubeRay makes a Secret, and gives it to every Ray container
+  headGroupSpec:
+    serviceType: ClusterIP
+    rayStartParams:
+      num-cpus: "0" # kept for the driver, the master and the link
+    template:
+      spec:
+        automountServiceAccountToken: false
+        securityContext:
+          runAsNonRoot: true
+          runAsUser: 1000
+          fsGroup: 1000 # makes the volume writable
+        containers:
+          - name: head
+            image: byzantine-sim:0.1.0
+            resources:
+              requests: { cpu: "2", memory: 4Gi }
+              limits: { cpu: "2", memory: 4Gi }
+            volumeMounts:
+              - name: results
+                mountPath: /results
+        volumes:
+          - name: results
+            persistentVolumeClaim:
+              claimName: byzantine-sim-results
+  workerGroupSpecs:
+    - groupName: workers
+      replicas: 2
+      minReplicas: 1
+      maxReplicas: 100
+      rayStartParams: {}
+      template:
+        spec:
+          automountServiceAccountToken: false
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 1000
+          containers:
+            - name: worker
+              image: byzantine-sim:0.1.0
+              # KubeRay tells Ray these limits, and mounts shared memory for the object store.
+              resources:
+                requests: { cpu: "1", memory: 4Gi }
+                limits: { cpu: "1", memory: 4Gi }
