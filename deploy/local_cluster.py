@@ -15,6 +15,7 @@ import shlex
 import shutil
 import signal
 import site
+import socket
 import subprocess
 import sys
 import tempfile
@@ -47,8 +48,9 @@ class Cluster:
         (self.folder / "ray_bootstrap_config.yaml").write_text("{}\n")
         store = f"--object-store-memory={store_bytes}"
         bare = ["--include-dashboard=false", "--no-monitor"]
-        if find_spec("grpc"):  # Ray would then serve Ray Client on a fixed port; 0 turns that off
-            bare.append("--ray-client-server-port=0")
+        if find_spec("grpc"):  # Ray then serves Ray Client, on a fixed port unless told otherwise
+            with socket.create_server(("127.0.0.1", 0)) as probe:
+                bare.append(f"--ray-client-server-port={probe.getsockname()[1]}")
         self._launch("head", "--head", "--port=0", "--num-cpus=0", store, *bare)
         address = self._await("head")
         names = [f"node{number + 1}" for number in range(nodes)]
