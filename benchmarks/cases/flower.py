@@ -1,6 +1,7 @@
 """Least squares on Ray against Flower's simulation, as it ships and with faster polling."""
 
 from functools import partial
+from statistics import median
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from benchmarks.side import Side
 from benchmarks.tables import Target, column, middle, print_table, print_text, ratios, spread
 from benchmarks.work import regression
 
-_SHORT_POLL = 0.005  # much shorter, and the polling itself takes the cores
+# Polling takes the cores too, so the shortest interval need not be the fastest.
+_SHORT_POLLS = {"20 ms": 0.02, "5 ms": 0.005}
 
 
 def run(options: Options) -> None:
@@ -23,40 +25,29 @@ def run(options: Options) -> None:
         flower.ask("run", data=data, rounds=1)
         ours.ask("start_ray")
         ours.ask("run", scenario=regression.scenario(data, their_rounds, "ray"), save=saved)
+        timed = regression.scenario(data, our_rounds, "ray")
         theirs = partial(flower.ask, "run", data=data, rounds=their_rounds)
+        patched = {name: partial(theirs, interval=poll) for name, poll in _SHORT_POLLS.items()}
         runs = options.alternate(
-            3,
-            {
-                "ours": partial(
-                    ours.ask, "run", scenario=regression.scenario(data, our_rounds, "ray")
-                ),
-                "shipped": theirs,
-                "short": partial(theirs, interval=_SHORT_POLL),
-            },
+            3, {"ours": partial(ours.ask, "run", scenario=timed), "shipped": theirs, **patched}
         )
-    gap = np.abs(column(runs["shipped"] + runs["short"], "x") - np.load(saved)).max()
+    our_runs = runs.pop("ours")
+    gap = np.abs([column(replies, "x") for replies in runs.values()] - np.load(saved)).max()
     require(gap < 1e-9, f"After {their_rounds} rounds, Flower's x is {gap:.1e} from ours.")
 
-    mine, shipped, short = (column(replies, "seconds") for replies in runs.values())
-    print_table(
-        ["Least squares, median", "Ours on Ray, ms", "Flower, ms", "Speed-up", "Target", "Verdict"],
-        [
-            [
-                "Flower as it ships, polling every 100 ms",
-                *(middle(seconds, 1e3) for seconds in (mine, shipped)),
-                *Target(30).cells(ratios(shipped, mine)),
-            ],
-            [
-                f"Flower patched to poll every {1e3 * _SHORT_POLL:g} ms",
-                *(middle(seconds, 1e3) for seconds in (mine, short)),
-                spread(ratios(short, mine)),
-            ],
-        ],
-    )
-    waiting = [100 * (1 - ratio) for ratio in ratios(short, shipped)]
+    mine, shipped = column(our_runs, "seconds"), column(runs.pop("shipped"), "seconds")
+    short = {name: column(replies, "seconds") for name, replies in runs.items()}
+    ms, verdict = middle(mine, 1e3), Target(30).cells(ratios(shipped, mine))
+    rows = [["Flower as it ships, polling every 100 ms", ms, middle(shipped, 1e3), *verdict]]
+    for name, seconds in short.items():
+        speed_up = spread(ratios(seconds, mine))
+        rows.append([f"Flower patched to poll every {name}", ms, middle(seconds, 1e3), speed_up])
+    sides = ["Ours on Ray, ms", "Flower, ms"]
+    print_table(["Least squares, median", *sides, "Speed-up", "Target", "Verdict"], rows)
+    waiting = [100 * (1 - ratio) for ratio in ratios(min(short.values(), key=median), shipped)]
     print_text(
-        f"Times are per round, with 20 workers and d = 100. Faster polling removes "
-        f"{spread(waiting, '%')} of Flower's round. After {their_rounds} rounds, the two sides' "
-        f"parameters differ by at most {gap:.0e}."
+        "Times are per round, with 20 workers and d = 100. The better of the short intervals "
+        f"removes {spread(waiting, '%')} of Flower's round. After {their_rounds} rounds, the two "
+        f"sides' parameters differ by at most {gap:.0e}."
     )
-    print_phases({"Ray": runs["ours"]})
+    print_phases({"Ray": our_runs})

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-import byzantine_sim as bs
 from benchmarks.errors import BenchmarkError
+from benchmarks.side import Side
 from byzantine_sim.server.vectors import Array
 from byzantine_sim.workers.data.dataset import DataError
 from byzantine_sim.workers.data.idx import read_folder
@@ -59,7 +59,10 @@ def scenario(data: Path, model: str, rounds: int, engine: str) -> dict[str, Any]
 
 def start(data: Path, model: str) -> Array:
     """Our initial parameters: the end of one round whose step is too small to move them."""
-    return bs.run(scenario(data, model, 1, "inline"), {"server.step.gamma": 1e-30}).trials[0].x
+    saved, still = data.with_name("start.npy"), {"server.step.gamma": 1e-30}
+    with Side("ours") as side:  # torch in this process would take a share of the sides' PSS
+        side.ask("run", scenario=scenario(data, model, 1, "inline"), overrides=still, save=saved)
+    return np.load(saved)
 
 
 def byzfl_setup(data: Path, model: str, rounds: int, x: Array) -> dict[str, Any]:
