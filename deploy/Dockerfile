@@ -20,7 +20,9 @@ RUN pip install --no-cache-dir /tmp/source && rm -rf /tmp/source
 RUN useradd --create-home --uid 1000 sim \
     && echo '{}' > /home/sim/ray_bootstrap_config.yaml \
     && install -d -o sim -g sim /results
-ENV RAY_USAGE_STATS_ENABLED=0
+
+# Without the empty URL, a head still reports that usage statistics are off.
+ENV RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=""
 
 USER 1000
 WORKDIR /results

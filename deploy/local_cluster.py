@@ -89,6 +89,7 @@ class Cluster:
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN_PATH": str(self.token),
             "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_USAGE_STATS_REPORT_URL": "",  # or the head reports that statistics are off
             "RAY_OBJECT_STORE_ALLOW_SLOW_STORAGE": "1",  # for containers with little shared memory
         }
         with (self.folder / f"{name}.log").open("wb") as log:

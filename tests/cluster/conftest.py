@@ -39,6 +39,19 @@ def step(t, at, folder):
         time.sleep(0.02)
     return 0.1 / t**0.5
 """
+# Notes and refuses any host but this one that a node's Python processes ask for.
+LOOKOUT = """
+import socket
+
+def getaddrinfo(host, *rest, usual=socket.getaddrinfo, **options):
+    if host not in ("127.0.0.1", "localhost", "::1", None):
+        with open(__file__ + ".hosts", "a") as file:
+            print(host, file=file)
+        raise socket.gaierror(host)
+    return usual(host, *rest, **options)
+
+socket.getaddrinfo = getaddrinfo
+"""
 
 
 def kill_family(pid):
@@ -60,6 +73,7 @@ class Shell:
             "HOME": str(folder),
             "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
             "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_USAGE_STATS_REPORT_URL": "",
         }
 
     def spawn(self, *words, **environment):
@@ -125,7 +139,8 @@ def _shell():
 
 
 class LocalCluster:
-    def __init__(self, printed):
+    def __init__(self, printed, other_hosts):
+        self.other_hosts = other_hosts
         lines = [shlex.split(line) for line in printed.splitlines()]
         self.exports = dict(word.split("=", 1) for verb, word in lines if verb == "export")
         self.folder = Path(self.exports["BYZANTINE_SIM_CLUSTER"])
@@ -145,7 +160,11 @@ class LocalCluster:
 def _local_cluster():
     script = (sys.executable, DEPLOY / "local_cluster.py")
     with _shell() as shell:
-        cluster = LocalCluster(shell.check(*script, "start", "--nodes=2"))
+        # The script has to keep Ray quiet by itself.
+        shell.environment = {k: v for k, v in shell.environment.items() if "RAY_" not in k}
+        (shell.folder / "sitecustomize.py").write_text(LOOKOUT)
+        printed = shell.check(*script, "start", "--nodes=2", PYTHONPATH=str(shell.folder))
+        cluster = LocalCluster(printed, shell.folder / "sitecustomize.py.hosts")
         try:
             yield cluster
         finally:

@@ -62,6 +62,10 @@ def test_every_node_listens_on_loopback_only(cluster):
     assert listening == {"127.0.0.1"}
 
 
+def test_no_node_asks_for_another_host(cluster):
+    assert not cluster.other_hosts.exists(), cluster.other_hosts.read_text()
+
+
 def test_workers_on_both_nodes_get_the_drivers_plugin_and_data(cluster, shell):
     shell.environment |= NO_BYTECODE
     lay_out_study(shell.folder)
