@@ -107,12 +107,17 @@ def start_as_kuberay_does(site, spec, *head_options):
     return workers["replicas"]
 
 
-def test_the_kuberay_commands_run(site, deploy):
+def test_the_three_files_agree_so_that_one_run_covers_them(deploy):
     text = (deploy / "kuberay" / "raycluster.yaml").read_text()
     job = yaml.safe_load((deploy / "kuberay" / "rayjob.yaml").read_text())["spec"]
-    # One run covers both manifests for as long as they agree.
     assert job["rayClusterSpec"] == yaml.safe_load(text)["spec"]
     assert job["entrypoint"] == command_in_comment(text)
+    assert job["entrypoint"] == command_in_comment((deploy / "compose.yaml").read_text())
+
+
+@pytest.mark.slow
+def test_the_kuberay_commands_run(site, deploy):
+    job = yaml.safe_load((deploy / "kuberay" / "rayjob.yaml").read_text())["spec"]
     workers = start_as_kuberay_does(site, job["rayClusterSpec"], "--include-dashboard=false")
     site.run(job["entrypoint"])
     site.assert_results_came_from(workers)
