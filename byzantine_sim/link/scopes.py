@@ -22,18 +22,21 @@ SCOPES: dict[ScopeName, str] = {
 
 
 class Draws:
-    """``width`` uniform numbers per round, made a block of rounds at a time."""
+    """One uniform number per link and round, made ``rounds`` rounds at a time.
 
-    def __init__(self, seed: int, role: str, width: int) -> None:
+    Each link has its own stretch of the stream, so its draws do not depend on the worker count.
+    """
+
+    def __init__(self, seed: int, role: str, links: int, rounds: int = 64) -> None:
         self._key = [seed, *role.encode()]
-        self._shape = max(1, min(1024, 2**16 // width)), width
+        self._links, self._rounds = links, rounds
         self._number, self._block = -1, np.empty(0)
 
     def at(self, t: int) -> Array:
-        number, row = divmod(t - 1, self._shape[0])
+        number, row = divmod(t - 1, self._rounds)
         if number != self._number:
-            self._number = number
-            self._block = np.random.default_rng([*self._key, number]).random(self._shape)
+            rng = np.random.default_rng([*self._key, number])
+            self._number, self._block = number, rng.random((self._links, self._rounds)).T
         draws: Array = self._block[row]
         return draws
 
@@ -65,7 +68,8 @@ class Hits:
 
     def __init__(self, scope: Scope, workers: int, seed: int, direction: str) -> None:
         self._scope = scope
-        self._draws = Draws(seed, f"hits {direction}", 1 if scope.name == "round" else workers)
+        shape = (1, 1024) if scope.name == "round" else (workers,)
+        self._draws = Draws(seed, f"hits {direction}", *shape)
         self._all = read_only(np.ones(workers, bool))
         self._fixed = read_only(np.arange(workers) >= workers - scope.fixed_count(workers))
         self.last: Array | None = None

@@ -57,6 +57,12 @@ def test_one_seed_gives_paired_draws_and_a_higher_p_only_adds_hits(inline):
     assert high.sum() > low.sum()
 
 
+def test_a_links_draws_do_not_depend_on_the_worker_count(inline):
+    link = {"scope": "message", "p": 0.3, "loss": 0.2}
+    few, many = inline(SMALL, link=link, sweep={"workers.count": [3, 10]}).trials
+    assert (few.truth["links"] == many.truth["links"][:, :3]).all()
+
+
 def test_round_scope_with_the_mean_is_the_papers_model_for_any_worker_count(inline):
     link = {"p": 0.2, "attack": "away"}
     sweep = {"workers.count": [1, 7, 60]}
