@@ -39,7 +39,7 @@ def unit(v: Array) -> Array:
 
 def all_finite(values: Array) -> bool:
     """Whether no entry is NaN or infinite. One dot product settles the usual case."""
-    flat = values.ravel()
+    flat = values if values.ndim == 1 else values.ravel()
     return math.isfinite(flat.dot(flat)) or bool(np.isfinite(flat).all())
 
 

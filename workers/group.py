@@ -8,7 +8,7 @@ from byzantine_sim.workers.data.dataset import Array
 from byzantine_sim.workers.problems.base import Objective
 from byzantine_sim.workers.shards import Batches, Shards
 
-_CACHE_ENTRIES = 2**16
+_CACHE_ENTRIES = 2**15
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,13 @@ class WorkerGroup:
         if self._scales is not None:
             rows *= self._scales if members is None else self._scales[members]
         if self.momentum is not None:
-            self._apply_momentum(self.momentum, rows, members, may_be_forged=x.ndim == 2)
+            if members is None:
+                _blend(self.momentum, rows, training.momentum)
+            else:
+                _blend(self.momentum[members], rows, training.momentum)
+                # One forged model must not silence a worker for good.
+                sound = np.all(np.isfinite(rows), axis=1) if x.ndim == 2 else slice(None)
+                self.momentum[members[sound]] = rows[sound]
         return rows
 
     def _gradients(self, x: Array, draw: int, members: Array | None) -> Array:
@@ -64,19 +70,13 @@ class WorkerGroup:
             self._training.objective.gradients(x if x.ndim == 1 else x[rows], batch, out[rows])
         return out
 
-    def _apply_momentum(
-        self, momentum: Array, rows: Array, members: Array | None, may_be_forged: bool
-    ) -> None:
-        beta = self._training.momentum
-        members = np.arange(self._count) if members is None else members
-        height = max(1, _CACHE_ENTRIES // self._dimension)
-        for top in range(0, len(rows), height):
-            block, owners = rows[top : top + height], members[top : top + height]
-            block *= 1 - beta
-            kept = momentum[owners]
-            kept *= beta
-            block += kept
-            if may_be_forged:  # one forged model must not silence a worker for good
-                finite = np.all(np.isfinite(block), axis=1)
-                block, owners = block[finite], owners[finite]
-            momentum[owners] = block
+
+def _blend(momentum: Array, rows: Array, beta: float) -> None:
+    """Set both to ``beta * momentum + (1 - beta) * rows``, in pieces that stay in the cache."""
+    old, new = momentum.reshape(-1), rows.reshape(-1)
+    for start in range(0, len(new), _CACHE_ENTRIES):
+        kept, fresh = old[start : start + _CACHE_ENTRIES], new[start : start + _CACHE_ENTRIES]
+        kept *= beta
+        fresh *= 1 - beta
+        fresh += kept
+        kept[...] = fresh

@@ -72,7 +72,8 @@ class Fang(Attack):
         honest = view.honest
         low, high = honest.min(axis=0), honest.max(axis=0)
         beyond = self.margin * (high - low)
-        return np.where(view.mean > 0, low - beyond, high + beyond)
+        forged: Array = np.where(view.mean > 0, low - beyond, high + beyond)
+        return forged
 
 
 @dataclass(frozen=True)

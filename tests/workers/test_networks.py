@@ -116,7 +116,16 @@ def test_built_in_models_take_the_step_that_autograd_does(inline, name, shape, s
     assert not any(isinstance(layer, nn.BatchNorm2d) for layer in model.modules())
     cross_entropy(model(x), y).backward()
     stepped = {key: p.detach() - 0.1 * p.grad for key, p in model.named_parameters()}
-    torch.testing.assert_close(trial.state_dict(), stepped, atol=1e-3, rtol=1e-3)
+    tolerance = 1e-3 if name == "resnet18" else 1e-6  # deep in it, rounding flips some ReLUs
+    torch.testing.assert_close(trial.state_dict(), stepped, atol=tolerance, rtol=0)
+
+
+def test_the_built_in_mlp_equals_the_same_layers_under_autograd(inline, scenario):
+    torch.manual_seed(0)
+    link = {"scope": "message", "p": 0.2, "direction": "down", "attack": "gaussian"}
+    sweep = {"problem.model": ["mlp", MODELS["mlp"]()((6,), 3)]}
+    written_out, automatic = inline(scenario, link=link, sweep=sweep, workers__local_steps=2).trials
+    np.testing.assert_allclose(written_out.x, automatic.x, atol=1e-5)
 
 
 def test_images_are_standardised_per_channel():

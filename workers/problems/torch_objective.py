@@ -18,6 +18,9 @@ from torch import Tensor, nn
 
 from byzantine_sim.workers.data.dataset import Array, Dataset, Samples
 from byzantine_sim.workers.problems.base import Batch, Objective, Scores
+from byzantine_sim.workers.problems.dense import dense_gradients
+from byzantine_sim.workers.problems.losses import CrossEntropy
+from byzantine_sim.workers.problems.models import Linear, Mlp
 from byzantine_sim.workers.problems.torch_checks import BatchNorm, Loss, build_model, trainable
 from byzantine_sim.workers.threads import thread_count
 
@@ -30,6 +33,9 @@ class TorchObjective(Objective):
         self._model, self._random = build_model(maker, loss, data, seed)
         self._loss, self._seed, self._device = loss, seed, device
         self._replicas: list[_Replica] = []
+        built_in = isinstance(maker, Linear | Mlp) and isinstance(loss, CrossEntropy)
+        weights = [tuple(p.shape) for p in trainable(self._model)[::2]]
+        self._dense_shapes = weights if built_in and device == "cpu" else None
         self.exact = not self._random and not _batch_norms(self._model)
         self.start = torch.cat([p.detach().reshape(-1) for p in trainable(self._model)]).numpy()
 
@@ -37,6 +43,9 @@ class TorchObjective(Objective):
         return {**vars(self), "_replicas": []}
 
     def gradients(self, x: Array, batch: Batch, out: Array) -> None:
+        if self._dense_shapes is not None:
+            dense_gradients(self._dense_shapes, x, batch.x, batch.y, out)
+            return
         # Random layers all draw from one global generator, so they cannot share out the work.
         lanes = 1 if self._random or self._device != "cpu" else min(thread_count(), len(out))
         while len(self._replicas) < lanes:
