@@ -25,7 +25,13 @@ from byzantine_sim.errors import InputError, RunError, causes
 
 _CONNECT_SECONDS = 5
 _JOIN_SECONDS = 18
-_DIRECT_BYTES = 2**20  # up to here, a call carries data faster than the object store does
+_TUNING = {
+    "max_direct_call_object_size": 2**20,  # up to here, a call is faster than the object store
+    # Records of every call, for a dashboard that is not started.
+    "enable_metrics_collection": False,
+    "event_stats": False,
+    "task_events_report_interval_ms": 0,
+}
 _SHORT_PATH = 30  # Ray's sockets lie some 70 characters below its folder, and 107 is the limit
 
 
@@ -67,7 +73,7 @@ def _local(store_bytes: int) -> Iterator[None]:
                     include_dashboard=False,
                     object_store_memory=store_bytes,
                     _temp_dir=str(folder),
-                    _system_config={"max_direct_call_object_size": _DIRECT_BYTES},
+                    _system_config=dict(_TUNING),
                 )
             except Exception as error:
                 raise RunError(f"A local Ray cluster could not be started: {error}") from error
