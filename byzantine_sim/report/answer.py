@@ -108,23 +108,14 @@ def badness(value: float, metric: str) -> tuple[bool, float]:
 
 
 def groups(result: "Result") -> list[Group]:
-    """In the sweep's order. A trial that the sweep lists twice counts once."""
-    found: dict[tuple[str, int], Group] = {}
-    seen: dict[tuple[str, int], list[str]] = {}
+    """In the sweep's order."""
+    found: dict[str, Group] = {}
     for trial in result.trials:
         settings = {key: value for key, value in trial.settings.items() if key != "seed"}
-        written = json.dumps(settings, sort_keys=True)
-        # Two cases may share a name, and must not be taken for seeds of one another.
-        namesakes = seen.setdefault((written, trial.seed), [])
-        if trial.summary["id"] in namesakes:
-            continue
-        namesakes.append(trial.summary["id"])
-        if (identity := (written, len(namesakes))) not in found:
+        if (written := json.dumps(settings)) not in found:
             labels = {key: value_label(value) for key, value in settings.items()}
-            if len(namesakes) > 1 and settings:
-                labels["case" if "case" in labels else min(labels)] += f" ({len(namesakes)})"
-            found[identity] = Group(settings, [], labels)
-        found[identity].trials.append(trial)
+            found[written] = Group(settings, [], labels)
+        found[written].trials.append(trial)
     return list(found.values())
 
 

@@ -85,12 +85,6 @@ def test_attacks_alone_are_no_tournament(run):
     assert ranking(run({"link.attack": ["reverse", "ipm"], "seed": 2}, rounds=2)) is None
 
 
-def test_cases_with_one_name_are_not_pooled(run):
-    cases = [{"name": "a", "link.p": 0.0}, {"name": "a", "link.p": 0.9}]
-    found = groups(run({"case": cases, "seed": 2}, rounds=2))
-    assert [(group.label(), len(group.trials)) for group in found] == [("a", 2), ("a (2)", 2)]
-
-
 def test_the_answer_needs_no_matplotlib():
     code = "import sys, byzantine_sim.report.answer; assert 'matplotlib' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -162,6 +162,7 @@ def test_identity_covers_the_settings_and_not_their_spelling_or_the_engine(blobs
         ({"sweep.seed": 10**9}, "1,000,000,000 trials"),
         ({"sweep": {"seed": 200, "link.p": {"from": 0, "to": 1, "step": 0.01}}}, "20,200 trials"),
         ({"sweep.link.p": [0.1, 2]}, "(In the trial with link.p = 2.)"),
+        ({"sweep.case": [{"name": "a"}, {"name": "a", "seed": 1}]}, 'has "a" more than once'),
         ({"sweep.seed": [1, 1]}, "more than once"),
         ({"sweep.link.p": []}, "must be a list"),
         ({"sweep.engine.actors": [1]}, "cannot be swept"),
