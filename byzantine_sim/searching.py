@@ -105,13 +105,13 @@ def find(
     tell: Callable[[int], None] = lambda _: None,
 ) -> Breakdown:
     """``tell`` hears the count of trials that have been run."""
-    if out is not None:
-        _prepare(out)
     with reproducible_arithmetic():
         planner = Planner(scenario, exploring=True)
         # Inline trials give the actors' bits, and are faster side by side than actors in a row.
         settings = replace(planner.engine, name="inline")
         searcher = _Searcher(planner, search, tell)
+        if out is not None:
+            _prepare(out)
         with Engine(settings, planner.library.fetch, planner.loader.used_folders) as engine:
             result = searcher.run(engine)
     if out is not None:
@@ -260,7 +260,7 @@ def _one_trial(scenario: Scenario) -> dict[str, Any]:
         trials = list(variants({**scenario.table, "sweep": sweep}))
         if len(trials) > 1:
             key = next(k for k in sweep if trials[0].settings[k] != trials[-1].settings[k])
-            raise InputError(f"breakdown takes one trial, and {key} is swept. Fix it with --set.")
+            raise InputError(f"breakdown takes one trial, and {key} is swept. Use --set {key}=…")
     return trials[0].table
 
 

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from byzantine_sim.cli.terminal import command
+from byzantine_sim.errors import located
 
 app = typer.Typer(
     help="Simulate a parameter server whose links are under attack.",
@@ -174,7 +175,7 @@ def breakdown(
 
 @app.command("list")
 def list_components(as_json: Json = False) -> None:
-    """List the components, their parameters, and the bundled scenarios."""
+    """List the components and the bundled scenarios."""
     with command(as_json) as terminal:
         from byzantine_sim.cli.tables import show_catalogue
         from byzantine_sim.scenario.catalogue import catalogue
@@ -189,11 +190,16 @@ def list_components(as_json: Json = False) -> None:
 def show(scenario: Source, settings: Set = None, as_json: Json = False) -> None:
     """Print a scenario as TOML, to start your own from."""
     with command(as_json) as terminal:
+        from byzantine_sim.scenario.fields import fill
         from byzantine_sim.scenario.reading import bundled, find, read
+        from byzantine_sim.scenario.sections import Settings
+        from byzantine_sim.scenario.sweep import variants
         from byzantine_sim.scenario.tables import writable
         from byzantine_sim.storage.files import strict
 
         resolved = read(scenario, _overrides(settings))
+        with located(scenario):
+            fill(Settings, next(variants(resolved.table)).table, "")
         if as_json:
             terminal.json(strict(writable(resolved.table)))
         elif not settings and find(scenario) in bundled().values():

@@ -16,6 +16,7 @@ import numpy as np
 
 from byzantine_sim.errors import InputError, PluginError
 from byzantine_sim.link.interception import Attack, Interception
+from byzantine_sim.plugins.fingerprint import fingerprint
 from byzantine_sim.server.aggregation import Context, PreStep, Rule
 from byzantine_sim.server.domains import Domain
 from byzantine_sim.server.optimizers import StepContext
@@ -60,20 +61,20 @@ class Plugin:
             return getattr(self.thing, method)(*arguments)
         own = copy.copy(self.thing)
         kept = state.get("_attributes")
-        vars(own).update(copy.deepcopy(_values(own)) if kept is None else kept)
+        vars(own).update(self._fresh() if kept is None else kept)
         result = getattr(own, method)(*arguments)
         # Functions that the object was made with need no saving. Any that it makes later do.
         made_with = vars(self.thing)
         state["_attributes"] = {
             key: value
             for key, value in vars(own).items()
-            if not (callable(value) and value is made_with.get(key))
+            if not (inspect.isroutine(value) and value is made_with.get(key))
         }
         return result
 
-
-def _values(thing: Any) -> dict[str, Any]:
-    return {key: value for key, value in vars(thing).items() if not inspect.isroutine(value)}
+    def _fresh(self) -> dict[str, Any]:
+        attributes = vars(self.thing).items()
+        return copy.deepcopy({key: v for key, v in attributes if not inspect.isroutine(v)})
 
 
 class _PluginStage(Plugin):
@@ -128,7 +129,10 @@ def _guarded(view: Interception) -> Interception:
 
 class PluginStep(Plugin):
     def __call__(self, t: int) -> float:
-        gamma = self.thing(t)
+        state: dict[str, Any] = {}
+        gamma = self.invoke(state, t)
+        if t == 1 and state and fingerprint(state["_attributes"]) != fingerprint(self._fresh()):
+            raise PluginError(f"{self.name} changes when called. A step must depend on t alone.")
         if not isinstance(gamma, int | float | np.floating) or not 0 < gamma < math.inf:
             raise PluginError(f"{self.name} returned {gamma!r}, and must return a positive number.")
         return float(gamma)

@@ -21,17 +21,23 @@ _BOOKKEEPING = ("__module__", "__dict__", "__weakref__", "__doc__", "__slotnames
 
 
 def fingerprint(thing: Any) -> str:
-    digest, seen, pending = hashlib.sha256(), {}, [thing]
+    digest, pending = hashlib.sha256(), [thing]
+    seen: dict[int, tuple[int, Any]] = {}  # holds each item, so that its id is not used again
     while pending:
         item = pending.pop()
         if isinstance(item, str | bytes | int | float | complex | None | np.generic):
-            digest.update(repr(item).encode())
+            data = repr(item).encode()
         elif isinstance(item, np.ndarray) and not item.dtype.hasobject:
-            digest.update(f"{item.dtype}{item.shape}".encode() + item.tobytes())
-        elif id(item) not in seen or isinstance(item, tuple):
-            seen[id(item)] = item  # kept alive, so that its id is not used again
-            digest.update(type(item).__name__.encode())
-            pending.extend(_parts(item))
+            data = f"{item.dtype}{item.shape}".encode() + item.tobytes()
+        elif id(item) in seen and not isinstance(item, tuple):
+            data = b"again %d" % seen[id(item)][0]
+        else:
+            if not isinstance(item, tuple):
+                seen[id(item)] = len(seen), item
+            parts = _parts(item)
+            data = f"{type(item).__name__} of {len(parts)}".encode()
+            pending.extend(parts)
+        digest.update(b"%d:" % len(data) + data)
     return digest.hexdigest()[:16]
 
 
@@ -39,7 +45,7 @@ def _parts(item: Any) -> list[Any]:
     if isinstance(item, dict):
         return [*item.keys(), *item.values()]
     if isinstance(item, list | tuple | deque):
-        return [len(item), *item]
+        return list(item)
     if isinstance(item, set | frozenset):
         return sorted(map(fingerprint, item))
     if isinstance(item, CodeType):
@@ -60,12 +66,13 @@ def _parts(item: Any) -> list[Any]:
         if torch.nn.parameter.is_lazy(item):
             return []
         return [item.detach().cpu().double().numpy(), item.requires_grad]
-    if hasattr(item, "__array__"):
-        array = np.asarray(item)
-        return [array.tolist() if array.dtype.hasobject else array]
-    if _is_own(type(item)) or callable(item):
-        return [type(item), getattr(item, "__dict__", None)]
-    return [type(item)]  # a library's logger, lock or open file is no part of the result
+    try:  # whatever pickle would save of it
+        reduced = item.__reduce_ex__(4)
+    except Exception:
+        return [type(item), getattr(item, "__dict__", None)]  # a lock or an open file has no value
+    if isinstance(reduced, str):
+        return [reduced, getattr(item, "__wrapped__", None)]
+    return [list(part) if isinstance(part, Iterator) else part for part in reduced]
 
 
 def _is_own(item: Any) -> bool:

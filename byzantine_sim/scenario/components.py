@@ -113,7 +113,7 @@ class Builder:
         general = {}
         if family is PROBLEM:
             general = {key: parameters[key] for key in _OF_ANY_PROBLEM if key in parameters}
-            own = inspect.signature(source).parameters if inspect.isclass(source) else {}
+            own = inspect.signature(source).parameters if callable(source) and general else {}
             parameters = {k: v for k, v in parameters.items() if k in own or k not in general}
         with located(f"{family.key}: {label}"):
             # A model is made later, when the data's shape is known and the seed is set.

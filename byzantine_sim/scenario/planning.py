@@ -20,6 +20,7 @@ from byzantine_sim.plugins.loading import Loader
 from byzantine_sim.scenario.components import ATTACK, OPTIMIZER, STEP, Builder, Built
 from byzantine_sim.scenario.fields import changed, fill, shown
 from byzantine_sim.scenario.library import Library
+from byzantine_sim.scenario.notes import notes
 from byzantine_sim.scenario.reading import Scenario
 from byzantine_sim.scenario.sections import EngineSettings, LinkSettings, Settings
 from byzantine_sim.scenario.sweep import Variant, variants
@@ -138,7 +139,7 @@ class Planner:
             round_bytes=_round_bytes(settings, threat, pipeline, task, sampled),
             automatic_f=server.f == "auto",
             gpu=getattr(task.problem, "device", "cpu") != "cpu",
-            note=task.note,
+            note=" ".join([task.note, *notes(settings, variant.settings, threat, count)]).strip(),
         )
 
     def _step(self, step: Built, recipe: Recipe, threat: Threat, task: Task, sampled: int) -> Step:

@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, is_dataclass, replace
 from pathlib import Path
 from typing import Any, Self, TypeAlias
@@ -36,12 +36,16 @@ class Scenario:
 
     def overridden(self, overrides: Mapping[str, Any] | None) -> Self:
         """Set dotted keys. A key that was swept is then fixed instead."""
+        if not isinstance(overrides or {}, Mapping):
+            raise InputError('overrides must be a dict, such as {"link.p": 0.1}.')
         table = self.table
-        for key, value in plain(overrides or {}).items():
+        for key, value in _by_key(plain(overrides or {})):
             value = _anchored(key, value, Path.cwd())
             if key.startswith("sweep."):
                 axis = key.removeprefix("sweep.").strip("\"'")
                 table = {**table, "sweep": {**table["sweep"], **sweep.dotted({axis: value})}}
+            elif key == "case":
+                table = {**table, "sweep": sweep.only_case(table["sweep"], value)}
             else:
                 table = {**table, "sweep": sweep.without(table["sweep"], key, value)}
                 table = _completed(with_value(table, key, value))
@@ -52,8 +56,13 @@ class Scenario:
 
 
 def read(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    table: Table
     if isinstance(source, Mapping):
-        name, table, folder = "scenario", plain(source), Path.cwd()
+        name, table, folder = "scenario", {}, Path.cwd()
+        for key, value in sorted(plain(source).items(), key=lambda item: item[0].count(".")):
+            table = with_value(table, key, value)  # dotted keys work as they do in TOML
+    elif not isinstance(source, str | os.PathLike):
+        raise InputError(f"A scenario is a bundled name, a file or a dict, and {source!r} is not.")
     else:
         name, path = os.fspath(source), find(source)
         folder = Path.cwd() if path.parent == BUNDLED else path.parent.absolute()
@@ -109,7 +118,17 @@ def parse_setting(text: str) -> tuple[str, Any]:
                 f"--set {text}: the value is not TOML. Quote the words in a list or table, as in "
                 """--set 'server.aggregate=["nnm", "median"]'."""
             ) from error
-        return key, value
+        return key, float(value) if re.fullmatch(r"[-+]?(\.\d+|\d+\.)", value) else value
+
+
+def _by_key(overrides: Table) -> Iterator[tuple[str, Any]]:
+    """A table for a section sets its keys, and leaves the section's others as they are."""
+    for key, value in overrides.items():
+        value = {"name": value} if key == "engine" and isinstance(value, str) else value
+        if isinstance(value, dict) and is_dataclass(defaults(Settings).get(key)):
+            yield from ((f"{key}.{name}", item) for name, item in value.items())
+        else:
+            yield key, value
 
 
 def _parsed(text: str) -> Table:

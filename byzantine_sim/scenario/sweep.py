@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from byzantine_sim import limits
-from byzantine_sim.errors import InputError
+from byzantine_sim.errors import InputError, suggestion
 from byzantine_sim.labels import value_label
 from byzantine_sim.scenario.fields import shown
 from byzantine_sim.scenario.tables import LIVE, Table, covers, with_value, writable
@@ -46,23 +46,35 @@ def without(sweep: Table, key: str, value: Any) -> Table:
     def fixed(axis: str, item: Any) -> Any:
         return with_value(item, key[len(axis) + 1 :], value) if covers(axis, key) else item
 
+    def fixed_case(case: Table) -> Table:
+        kept = {k: fixed(k, v) for k, v in case.items() if not covers(key, k)}
+        if any(covers(key, k) or covers(k, key) for k in case):  # its name no longer tells it all
+            kept["name"] += f" [but {key} = {value_label(writable(value))}]"
+        return kept
+
     rest: Table = {}
     for axis, values in sweep.items():
         if axis == "case":
-            cases = (_case(case) for case in _values(axis, values))
-            rest[axis] = [
-                {k: fixed(k, v) for k, v in c.items() if not covers(key, k)} for c in cases
-            ]
+            rest[axis] = [fixed_case(_case(case)) for case in _values(axis, values)]
+        elif covers(axis, key) and axis != key:
+            rest[axis] = [fixed(axis, item) for item in _values(axis, values)]
         elif axis != key:
-            rest[axis] = (
-                [fixed(axis, v) for v in _values(axis, values)] if covers(axis, key) else values
-            )
+            rest[axis] = values
     return rest
+
+
+def only_case(sweep: Table, name: Any) -> Table:
+    cases = {_case(case)["name"]: case for case in _values("case", sweep.get("case"))}
+    if str(name) not in cases:
+        raise InputError(f"there is no case {shown(name)}. {suggestion(str(name), cases)}")
+    return {**sweep, "case": [cases[str(name)]]}
 
 
 def variants(table: Table) -> Iterator[Variant]:
     axes = {axis: _values(axis, values) for axis, values in table.get("sweep", {}).items()}
     _require_size(math.prod(map(len, axes.values())))
+    if isinstance(axes.get("seed"), range) and type(table["seed"]) is int:  # a count of seeds
+        axes["seed"] = range(table["seed"], table["seed"] + len(axes["seed"]))
     base = {key: value for key, value in table.items() if key != "sweep"}
     labels = {axis: _labels(axis, values) for axis, values in axes.items()}
     for picks in itertools.product(*(range(len(values)) for values in axes.values())):
@@ -130,7 +142,9 @@ def _range(axis: str, spec: Table) -> Sequence[Any]:
     if spec.keys() == {"count"} and type(spec["count"]) is int and axis == "seed":
         _require_size(spec["count"])
         return range(spec["count"])
-    if spec.keys() not in ({"from", "to", "step"}, {"from", "to", "count"}, {"from", "to"}):
+    if spec.keys() == {"from", "to"} and all(type(end) is int for end in spec.values()):
+        spec = {**spec, "step": 1}
+    if spec.keys() not in ({"from", "to", "step"}, {"from", "to", "count"}):
         raise InputError(f"sweep: the range of {axis} needs from and to, and step or count.")
     low, high, step = (Decimal(str(spec.get(key, 1))) for key in ("from", "to", "step"))
     if step <= 0 or high < low or spec.get("count", 2) < 2 or spec.get("count", 2) % 1:

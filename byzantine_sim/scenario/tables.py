@@ -51,7 +51,7 @@ def with_value(table: Any, key: str, value: Any) -> Table:
     if isinstance(table, list):
         raise InputError(f"{key} cannot be set inside a list. Set the whole list.")
     if not isinstance(table, dict):
-        table = {} if table is None else {"name": table}
+        table = {"name": table} if isinstance(table, str) or is_live(table) else {}
     head, dot, rest = key.partition(".")
     return {**table, head: with_value(table.get(head), rest, value) if dot else value}
 

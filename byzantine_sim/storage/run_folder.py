@@ -76,8 +76,8 @@ def require_same_run(folder: Path, trials: set[str]) -> None:
         return
     if others:
         raise InputError(
-            f"{folder} holds another run: {len(others)} of its trials are not in this scenario, "
-            "or their data or plug-in code has changed. Choose another folder."
+            f"{folder} holds another run: {len(others)} of its trials differ from this scenario's "
+            "in a setting such as rounds, in their data or in a plug-in. Choose another folder."
         )
 
 

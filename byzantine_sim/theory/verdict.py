@@ -8,7 +8,7 @@ from byzantine_sim.link.best_response import BestResponse
 from byzantine_sim.link.directed import Away, Outward, Reverse
 from byzantine_sim.link.scopes import Scope
 from byzantine_sim.plan import Plan
-from byzantine_sim.server.aggregation import Mean
+from byzantine_sim.server.aggregation import PRE_STEPS, RULES, Mean
 from byzantine_sim.server.domains import Diagonal
 from byzantine_sim.server.optimizers import GD, NAG, NSM
 from byzantine_sim.server.steps import InverseTime
@@ -17,6 +17,9 @@ from byzantine_sim.theory.theorem import theorem_bound, theorem_gamma
 from byzantine_sim.workers.problems.analytic import Quartic
 
 Verdict: TypeAlias = Literal["guaranteed", "no guarantee", "expected to fail"]
+
+# Once overrun, these pass the forged vector on. Others may still clip it or choose around it.
+_TRANSPARENT = (Mean, RULES["median"], RULES["trimmed-mean"], PRE_STEPS["nnm"])
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ def assess(plan: Plan) -> Assessment:
     # The theorem counts every round whose mean is not the gradient, even if only a row is missing.
     only_mean = _only_mean(plan)
     p = (
-        overrun.more_hit_than(0, plan.threat.scope, master.workers)
+        overrun.more_hit_than(0, plan.threat.scope, master.workers, plan.threat.direction == "both")
         if only_mean
         else effective.value
     )
@@ -138,6 +141,8 @@ def _gap(plan: Plan, p: float, least_gamma: float | None) -> str:
 def _failure(plan: Plan, effective: float) -> str:
     """Why this attack, and not just the worst one, should win."""
     recipe, attack, geometry = plan.master.recipe, plan.threat.attack, plan.geometry
+    if not all(isinstance(stage, _TRANSPARENT) for stage in recipe.stages):
+        return ""
     whole_rounds = plan.threat.scope.name == "round" and not (
         plan.threat.delay or plan.threat.authenticate
     )

@@ -71,7 +71,9 @@ def calm(tmp_path_factory):
 
 
 def assert_resumes(folder, calm):
-    [trial] = bs.resume(folder, {"engine": "inline"}, report=False).trials
+    [trial] = bs.resume(
+        folder, {"engine": {"name": "inline", "checkpoint_seconds": 5}}, report=False
+    ).trials
     assert trial.x_sha256 == bs.load(calm / "run").trials[0].x_sha256
     assert (folder / "metrics.csv").read_text() == (calm / "run/metrics.csv").read_text()
 

@@ -1,7 +1,14 @@
+import dataclasses
+import threading
+from types import SimpleNamespace
+
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse
 
 import byzantine_sim as bs
+from byzantine_sim.plugins.fingerprint import fingerprint
 
 SMALL = {
     "rounds": 20,
@@ -103,6 +110,44 @@ def test_an_exception_fails_its_trial_with_the_users_traceback_and_the_rest_go_o
     assert broken.final["loss"] is None
 
 
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    scale: float
+
+
+@pytest.mark.parametrize(
+    "holder",
+    [
+        Slotted,
+        lambda k: SimpleNamespace(scale=k, lock=threading.Lock()),
+        lambda k: scipy.sparse.csr_array(k * np.eye(2)),
+        lambda k: pd.DataFrame({"a": [k]}),
+        lambda k: [k, 12 - k],
+        lambda k: lambda view: k * view.gradient,
+    ],
+)
+def test_a_plug_ins_fingerprint_follows_the_values_that_it_holds(holder):
+    assert fingerprint(holder(1)) == fingerprint(holder(1)) != fingerprint(holder(11))
+
+
+def test_a_function_problem_is_given_the_optimum_that_it_asks_for(inline):
+    def bowl(x, optimum=0.0):
+        return ((x - optimum) ** 2).sum(), 2 * (x - optimum)
+
+    [trial] = inline(
+        {"problem": {"name": bowl, "dimension": 2, "optimum": 3}, "rounds": 300}
+    ).trials
+    assert trial.final["distance_sq"] < 1e-3
+
+
+class Decaying:
+    gamma = 1.0
+
+    def __call__(self, t):
+        self.gamma *= 0.9
+        return self.gamma
+
+
 def scribble(rows):
     rows[0] = 0
 
@@ -117,6 +162,7 @@ def scribble(rows):
         ("server.aggregate", [lambda rows: rows[:, :2], "mean"], "must return shape (6, 4)"),
         ("server.optimizer", lambda h: 1.0, "returned shape ()"),
         ("server.step", lambda t: -1, "positive"),
+        ("server.step", Decaying, "must depend on t alone"),
         (
             "problem",
             {"name": lambda x: (0.0, x[:1]), "dimension": 2},

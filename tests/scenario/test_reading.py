@@ -90,6 +90,39 @@ def test_setting_a_swept_key_fixes_it_everywhere():
     assert [table["server"]["step"]["gamma"] for table in tables] == [7, 7]
 
 
+def test_a_case_can_be_picked_and_its_name_admits_to_overrides():
+    scenario = read("many-links", {"case": "p 0.2, median, GD", "link.p": 0.1, "seed": 0})
+    [variant] = variants(scenario.table)
+    assert variant.settings == {"case": "p 0.2, median, GD [but link.p = 0.1]"}
+
+
+def test_a_table_for_a_section_keeps_its_other_keys():
+    link = read("paper-linear", {"link": {"p": 0.1}, "link.p.of_threshold": 0.3}).table["link"]
+    assert (link["attack"], link["p"]) == ("away", {"of_threshold": 0.3})
+
+
+def test_a_count_of_seeds_starts_at_the_seed():
+    table = read({"problem": "l1", "seed": 100, "sweep.seed": 2}).table
+    assert [variant.table["seed"] for variant in variants(table)] == [100, 101]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "note"),
+    [
+        ({}, ""),
+        ({"link.attack": "ipm"}, "link.p is 0"),
+        ({"link.attack": "ipm", "sweep.link.p": [0]}, ""),
+        ({"link.scope": "fixed", "link.p": 0.02}, "rounds to none"),
+        ({"link.burst": 3}, "no effect"),
+        ({"workers.local_steps": 2}, "Set workers.local_rate"),
+    ],
+)
+def test_a_setting_that_was_probably_not_meant_gets_a_note(overrides, note):
+    [plan] = Run(read({"problem": "l1"}, overrides)).plans
+    assert note in plan.note
+    assert bool(note) == bool(plan.note)
+
+
 def test_identity_covers_the_settings_and_not_their_spelling_or_the_engine(blobs):
     base = {"problem": "logistic", "data": blobs}
     same = [
@@ -164,6 +197,7 @@ def test_identity_covers_the_settings_and_not_their_spelling_or_the_engine(blobs
         ({"sweep.link.p": [0.1, 2]}, "(In the trial with link.p = 2.)"),
         ({"sweep.case": [{"name": "a"}, {"name": "a", "seed": 1}]}, 'has "a" more than once'),
         ({"sweep.seed": [1, 1]}, "more than once"),
+        ({"sweep.link.p": {"from": 0, "to": 0.5}}, "and step or count"),
         ({"sweep.link.p": []}, "must be a list"),
         ({"sweep.engine.actors": [1]}, "cannot be swept"),
     ],

@@ -57,6 +57,7 @@ def test_independent_links_lower_the_critical_p():
         ({"server.optimizer": "adam"}, "about nsm"),
         ({"server.aggregate": "median"}, "plain mean"),
         ({"server.aggregate": ["normalize", "mean"]}, "plain mean"),
+        ({"server.aggregate": "krum", "link.p": 0.9}, "plain mean"),
         ({"workers.momentum": 0.5}, "not exact"),
         ({"workers.local_steps": 2}, "not exact"),
         ({"problem": SMALL_REGRESSION, "workers.batch_size": 3}, "not exact"),
