@@ -37,6 +37,7 @@ def test_linear_regression_over_twelve_seeds():
         "amsgrad": (0.093, 0.86),
     }
     for name, values in finals(result, "server.optimizer").items():
+        print(name, min(values), statistics.median(values), max(values))
         assert ranges[name][0] <= statistics.median(values) <= ranges[name][1], name
 
 
