@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test test-slow compat lint docs bench
 
 demo: .venv/installed
 	$(BIN)/byzantine-sim reproduce linear
@@ -11,6 +11,9 @@ test: .venv/installed
 
 test-slow: .venv/installed
 	$(BIN)/pytest -m slow
+
+compat: .venv/installed
+	$(BIN)/python -m compat $(CASES)
 
 lint: .venv/installed
 	$(BIN)/ruff check

@@ -1,0 +1,1 @@
+"""``make compat``: the working tree against the last release. docs/design.md describes it."""

@@ -1,0 +1,98 @@
+"""What one side gives, as plain values that the other side's can be compared with."""
+
+import csv
+import hashlib
+import importlib
+import inspect
+import json
+import pkgutil
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from typer.testing import CliRunner
+
+import byzantine_sim as bs
+from byzantine_sim.cli import app
+
+_OF_THE_MACHINE = ("seconds", "processes", "versions")
+
+
+def digest(values: Any) -> str:
+    array = np.asarray(values)
+    return f"{array.dtype}{array.shape} {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
+
+
+def of_folder(folder: Path) -> dict[str, Any]:
+    """The files that people read by themselves, and all that ``bs.load`` gives."""
+    result = bs.load(folder)
+    facts = {
+        "summary.json": _repeatable(json.loads((folder / "summary.json").read_bytes())),
+        "summary": _repeatable(result.summary),
+        "scenario": {key: value for key, value in result.scenario.items() if key != "engine"},
+        "trials": [_of_trial(trial, folder) for trial in result.trials],
+    }
+    if (folder / "metrics.csv").exists():
+        with (folder / "metrics.csv").open(encoding="utf-8", newline="") as file:
+            facts["metrics.csv"] = {
+                name: cells for name, *cells in zip(*csv.reader(file), strict=True)
+            }
+    return facts
+
+
+def interface() -> dict[str, Any]:
+    """Each exported name with its parameters, each command's flags, and each component."""
+    found = pkgutil.walk_packages(bs.__path__, "byzantine_sim.")
+    packages = [bs, *(importlib.import_module(module.name) for module in found if module.ispkg)]
+    exports = {
+        f"{package.__name__}.{name}": _of_export(getattr(package, name))
+        for package in packages
+        for name in getattr(package, "__all__", ())
+    }
+    commands = re.findall(r"^  ([a-z]+)  ", _printed("--help").partition("Commands:")[2], re.M)
+    flags = {c: dict.fromkeys(re.findall(r"--[\w-]+", _printed(c, "--help"))) for c in commands}
+    components = {
+        family["title"]: {
+            member["name"]: {each["name"]: each["default"] for each in member["parameters"]}
+            for member in family["members"]
+        }
+        for family in json.loads(_printed("list", "--json"))
+    }
+    return {"exports": exports, "flags": flags, "components": components}
+
+
+def _repeatable(summary: dict[str, Any]) -> dict[str, Any]:
+    """Times, process ids and versions must be there, and may have any value."""
+
+    def blanked(entry: dict[str, Any]) -> dict[str, Any]:
+        return {k: dict.fromkeys(v) if k in _OF_THE_MACHINE else v for k, v in entry.items()}
+
+    return {**blanked(summary), "trials": list(map(blanked, summary["trials"]))}
+
+
+def _of_trial(trial: bs.Trial, folder: Path) -> dict[str, Any]:
+    tables = {"metrics": trial.metrics, "truth": trial.truth}
+    if (folder / "trials" / trial.summary["id"] / "state_dict.npz").exists():
+        tables["state_dict"] = trial.state_dict()
+    facts = {name: {k: digest(v) for k, v in table.items()} for name, table in tables.items()}
+    return facts if trial.status == "unfinished" else {**facts, "x": digest(trial.x)}
+
+
+def _of_export(thing: Any) -> dict[str, Any]:
+    members = [name for name in dir(thing) if name[0] != "_" or name == "_repr_html_"]
+    facts: dict[str, Any] = {"members": dict.fromkeys(members)}
+    try:
+        parameters = inspect.signature(thing).parameters.values()
+    except (TypeError, ValueError):  # a table of names, or an exception
+        return facts
+    for place, parameter in enumerate(parameters):
+        by_name = parameter.kind is parameter.KEYWORD_ONLY
+        facts[parameter.name] = {"place": None if by_name else place}
+        if parameter.default is not parameter.empty:
+            facts[parameter.name]["default"] = repr(parameter.default)
+    return facts
+
+
+def _printed(*words: str) -> str:
+    return CliRunner().invoke(app, words, catch_exceptions=False).stdout

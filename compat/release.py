@@ -1,0 +1,41 @@
+"""The last release, installed from git history. It borrows the working tree's dependencies."""
+
+import subprocess
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+COMMIT = "37ed897ab2d3de200c1eae6a94840aafeced2b71"
+
+
+def in_history() -> bool:
+    """False in a shallow clone, in an unpacked archive, and where there is no git."""
+    try:
+        asked = subprocess.run(["git", "cat-file", "-e", COMMIT], cwd=ROOT, capture_output=True)
+    except FileNotFoundError:
+        return False
+    return asked.returncode == 0
+
+
+def installed() -> Path:
+    """The folder to import the release from. It is built once, and downloads nothing."""
+    target = ROOT / ".compat" / COMMIT[:7]
+    if target.exists():
+        return target
+    target.parent.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
+        archive, source, draft = (Path(scratch, name) for name in ("zip", "source", "draft"))
+        subprocess.run(
+            ["git", "archive", "--format=zip", "-o", archive, COMMIT], cwd=ROOT, check=True
+        )
+        with zipfile.ZipFile(archive) as files:
+            files.extractall(source)
+        offline = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation"]
+        subprocess.run(
+            [sys.executable, "-m", "pip", "install", *offline, "--target", draft, source],
+            check=True,
+        )
+        draft.rename(target)
+    return target
