@@ -11,8 +11,8 @@ from benchmarks import isolation
 from benchmarks.cases import CASES
 from benchmarks.errors import BenchmarkError
 from benchmarks.machine import print_machine
+from benchmarks.markdown import print_text
 from benchmarks.options import Options
-from benchmarks.tables import print_text
 
 
 def main() -> int:

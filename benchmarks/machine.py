@@ -8,8 +8,8 @@ from pathlib import Path
 
 import psutil
 
+from benchmarks.markdown import print_table
 from benchmarks.peers import Peer
-from benchmarks.tables import print_table
 
 
 def print_machine(peers: Iterable[Peer]) -> None:

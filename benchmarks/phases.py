@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from benchmarks.tables import column, middle, print_table, print_text
+from benchmarks.markdown import column, middle, print_table, print_text
 
 PHASES = ("gradients", "transport", "attack", "aggregation")
 

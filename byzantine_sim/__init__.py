@@ -10,13 +10,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from byzantine_sim.aggregating import aggregate
+    from byzantine_sim.api.aggregating import aggregate
+    from byzantine_sim.api.predicting import Prediction, predict
+    from byzantine_sim.api.results import Result, load
+    from byzantine_sim.api.running import resume, run
+    from byzantine_sim.api.searching import Breakdown, breakdown
     from byzantine_sim.errors import InputError, RunError
-    from byzantine_sim.messages import Flag
-    from byzantine_sim.predicting import Prediction, predict
-    from byzantine_sim.results import Result, Trial, load
-    from byzantine_sim.running import resume, run
-    from byzantine_sim.searching import Breakdown, breakdown
+    from byzantine_sim.link.messages import Flag
+    from byzantine_sim.storage.records import Trial
 
 __all__ = [
     "Breakdown",
@@ -36,13 +37,14 @@ __all__ = [
 
 # Imported on first use: `--help` and every actor import this package, and need little of it.
 _MODULES = {
-    "aggregating": ("aggregate",),
+    "api.aggregating": ("aggregate",),
+    "api.predicting": ("Prediction", "predict"),
+    "api.results": ("Result", "load"),
+    "api.running": ("resume", "run"),
+    "api.searching": ("Breakdown", "breakdown"),
     "errors": ("InputError", "RunError"),
-    "messages": ("Flag",),
-    "predicting": ("Prediction", "predict"),
-    "results": ("Result", "Trial", "load"),
-    "running": ("resume", "run"),
-    "searching": ("Breakdown", "breakdown"),
+    "link.messages": ("Flag",),
+    "storage.records": ("Trial",),
 }
 
 if not TYPE_CHECKING:

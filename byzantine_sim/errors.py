@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-_OURS = {str(Path(__file__).parent), *(str(p.resolve()) for p in Path(__file__).parent.iterdir())}
+_PACKAGE = Path(__file__).parent
 
 
 class InputError(ValueError):
@@ -52,11 +52,7 @@ def describe(error: BaseException) -> str:
     if isinstance(error, PluginError):
         return str(error)
     report = traceback.TracebackException.from_exception(error)
-    ours = [i for i, frame in enumerate(report.stack) if _is_ours(frame.filename)]
+    ours = [i for i, at in enumerate(report.stack) if _PACKAGE in Path(at.filename).parents]
     if ours and ours[-1] + 1 < len(report.stack):
         report.stack = traceback.StackSummary.from_list(report.stack[ours[-1] + 1 :])
     return "".join(report.format()).rstrip()
-
-
-def _is_ours(filename: str) -> bool:
-    return any(str(folder) in _OURS for folder in Path(filename).parents)

@@ -1,4 +1,6 @@
+import json
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -56,3 +58,43 @@ def blobs():
     rng = np.random.default_rng(0)
     y = rng.integers(3, size=157)
     return {"x": rng.normal(size=(157, 6)) + 2 * np.eye(3, 6)[y], "y": y}
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    """Runs a tiny scenario. ``link__p=0.2`` overrides ``link.p``."""
+
+    def run(sweep=None, out=None, **overrides):
+        scenario = {
+            "rounds": 40,
+            "problem": {"name": "least-squares", "dimension": 3, "samples": 40},
+            "workers": {"count": 4},
+            "link": {"scope": "round", "p": 0.1, "attack": "reverse"},
+            "server": {"optimizer": "nsm", "step": {"name": "inverse-time", "gamma": 5}},
+            "engine": {"name": "inline", "tasks": 1},
+            "sweep": sweep or {},
+        }
+        overrides = {key.replace("__", "."): value for key, value in overrides.items()}
+        return bs.run(scenario, overrides, out=out, report=False)
+
+    return run
+
+
+@pytest.fixture
+def ending(tiny, tmp_path):
+    """A run whose trials, in order, end as told: at a distance, or with a status."""
+
+    def make(sweep, ends, metric="distance_sq"):
+        result = tiny(sweep, tmp_path / "run", rounds=2)
+        for trial, end in zip(result.trials, ends, strict=True):
+            if end == "unfinished":
+                shutil.rmtree(result.folder / "trials" / trial.summary["id"])
+                del trial.summary["final"]
+            if isinstance(end, str):
+                trial.summary["status"] = end
+            else:
+                trial.summary["final"][metric] = end
+        (result.folder / "summary.json").write_text(json.dumps(result.summary))
+        return bs.load(result.folder)
+
+    return make

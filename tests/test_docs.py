@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from byzantine_sim.running import Run
+from byzantine_sim.api.running import Run
 from byzantine_sim.scenario.catalogue import markdown
 from byzantine_sim.scenario.fields import annotations
 from byzantine_sim.scenario.reading import read

@@ -3,10 +3,10 @@
 from functools import partial
 
 from benchmarks.errors import require
+from benchmarks.markdown import Target, column, middle, print_table, print_text, ratios, spread
 from benchmarks.options import Options
 from benchmarks.phases import print_phases
 from benchmarks.side import Side
-from benchmarks.tables import Target, column, middle, print_table, print_text, ratios, spread
 from benchmarks.work import regression
 
 _ACTORS = 2

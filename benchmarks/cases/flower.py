@@ -6,11 +6,11 @@ from statistics import median
 import numpy as np
 
 from benchmarks.errors import require
+from benchmarks.markdown import Target, column, middle, print_table, print_text, ratios, spread
 from benchmarks.options import Options
 from benchmarks.peers import FLOWER
 from benchmarks.phases import print_phases
 from benchmarks.side import Side
-from benchmarks.tables import Target, column, middle, print_table, print_text, ratios, spread
 from benchmarks.work import regression
 
 # Polling takes the cores too, so the shortest interval need not be the fastest.

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
+from benchmarks.markdown import Target, number, print_table, print_text
 from benchmarks.memory import MemoryWatch
 from benchmarks.options import Options
 from benchmarks.side import Side
-from benchmarks.tables import Target, number, print_table, print_text
 from benchmarks.work import regression, training
 
 _FLAT = Target(1.1, at_most=True)

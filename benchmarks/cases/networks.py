@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from benchmarks.errors import require
+from benchmarks.markdown import Target, column, middle, print_table, print_text, ratios
 from benchmarks.options import Options
 from benchmarks.peers import BYZFL
 from benchmarks.phases import print_phases
 from benchmarks.side import Side
-from benchmarks.tables import Target, column, middle, print_table, print_text, ratios
 from benchmarks.work import training
 
 _REPEATS = 3

@@ -6,10 +6,10 @@ import numpy as np
 
 import byzantine_sim as bs
 from benchmarks.errors import require
+from benchmarks.markdown import Target, column, middle, print_table, print_text
 from benchmarks.options import Options
 from benchmarks.phases import print_phases
 from benchmarks.side import Side
-from benchmarks.tables import Target, column, middle, print_table, print_text
 
 _DIMENSION, _START, _GAMMA, _BOUND = 10, 5.0, 200.0, 10.0
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.errors import require
+from benchmarks.markdown import Target, middle, print_table, print_text, ratios
 from benchmarks.options import Options
 from benchmarks.peers import BYZFL
 from benchmarks.side import Side
-from benchmarks.tables import Target, middle, print_table, print_text, ratios
 
 
 class _Rule(NamedTuple):

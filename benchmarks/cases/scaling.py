@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from benchmarks.cases import long_runs
 from benchmarks.errors import require
+from benchmarks.markdown import Target, column, middle, number, print_table, print_text, ratios
 from benchmarks.memory import MemoryWatch
 from benchmarks.options import Options
 from benchmarks.phases import PHASES, phase_cells
 from benchmarks.side import Side
-from benchmarks.tables import Target, column, middle, number, print_table, print_text, ratios
 
 _SAMPLES_PER_WORKER = 5
 _ALLOWANCE = 1.2  # ten times the size may cost twelve times as much

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.errors import require
+from benchmarks.markdown import column, number, print_table, print_text, ratios, spread
 from benchmarks.memory import MemoryWatch
 from benchmarks.options import Options
 from benchmarks.peers import BYZFL, FLOWER, Peer
 from benchmarks.side import Side
-from benchmarks.tables import column, number, print_table, print_text, ratios, spread
 from benchmarks.work import regression, training
 
 _REPEATS = 2

@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any
 
 from benchmarks.errors import require
+from benchmarks.markdown import Target, column, middle, print_table, print_text, ratios
 from benchmarks.options import Options
 from benchmarks.side import Side
-from benchmarks.tables import Target, column, middle, print_table, print_text, ratios
 
 
 def run(options: Options) -> None:

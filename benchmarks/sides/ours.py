@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.phases import PHASES
 from benchmarks.sides.serving import serve
-from byzantine_sim.running import Run, Watcher
+from byzantine_sim.api.running import Run, Watcher
 from byzantine_sim.scenario.reading import read
 
 _STORE_BYTES = 2**28  # the least that a run gives itself

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.errors import BenchmarkError
 from benchmarks.side import Side
-from byzantine_sim.server.vectors import Array
+from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.workers.data.dataset import DataError
 from byzantine_sim.workers.data.idx import read_folder
 from byzantine_sim.workers.shards import Batches, Shards

@@ -56,8 +56,8 @@ def run(
 ) -> None:
     """Run a scenario, or its sweep."""
     with command(as_json) as terminal:
+        from byzantine_sim.api.running import Run
         from byzantine_sim.cli import runs
-        from byzantine_sim.running import Run
         from byzantine_sim.scenario.reading import read
 
         checked = Run(read(scenario, _overrides(settings, address)))
@@ -102,8 +102,8 @@ def resume(
 ) -> None:
     """Finish an interrupted run."""
     with command(as_json) as terminal:
+        from byzantine_sim.api.running import Run, saved_scenario
         from byzantine_sim.cli.runs import run_and_show
-        from byzantine_sim.running import Run, saved_scenario
 
         checked = Run(saved_scenario(folder, _overrides(settings, address)))
         run_and_show(terminal, checked, folder, report)
@@ -113,8 +113,8 @@ def resume(
 def report(folder: Folder, as_json: Json = False) -> None:
     """Draw a run's report again."""
     with command(as_json) as terminal:
+        from byzantine_sim.api.results import load
         from byzantine_sim.report import write_report
-        from byzantine_sim.results import load
         from byzantine_sim.storage.run_folder import locked
 
         result = load(folder)
@@ -129,8 +129,8 @@ def report(folder: Folder, as_json: Json = False) -> None:
 def predict(scenario: Source, settings: Set = None, as_json: Json = False) -> None:
     """Say what theory predicts, without running."""
     with command(as_json) as terminal:
-        from byzantine_sim import predicting
-        from byzantine_sim.cli.tables import show_prediction
+        from byzantine_sim.api import predicting
+        from byzantine_sim.cli.listings import show_prediction
         from byzantine_sim.storage.files import strict
 
         prediction = predicting.predict(scenario, _overrides(settings))
@@ -161,23 +161,20 @@ def breakdown(
     """Measure the corruption probability at which a scenario fails."""
     with command(as_json) as terminal:
         from byzantine_sim.cli import runs
-        from byzantine_sim.scenario.fields import fill
         from byzantine_sim.scenario.reading import read
-        from byzantine_sim.searching import Search
 
-        criterion = {"metric": metric and metric.value, "target": target, "progress": progress}
-        search = fill(Search, {**criterion, "seeds": seeds, "low": low, "high": high}, "")
+        criterion = {"metric": metric.value if metric else None, "target": target}
+        options = {**criterion, "progress": progress, "seeds": seeds, "low": low, "high": high}
+        searched = read(scenario, _overrides(settings, address))
         folder = out or runs.new_folder(f"{Path(scenario).stem}-breakdown")
-        runs.search_and_show(
-            terminal, read(scenario, _overrides(settings, address)), search, folder
-        )
+        runs.search_and_show(terminal, searched, options, folder)
 
 
 @app.command("list")
 def list_components(as_json: Json = False) -> None:
     """List the components and the bundled scenarios."""
     with command(as_json) as terminal:
-        from byzantine_sim.cli.tables import show_catalogue
+        from byzantine_sim.cli.listings import show_catalogue
         from byzantine_sim.scenario.catalogue import catalogue
 
         if as_json:
@@ -191,10 +188,10 @@ def show(scenario: Source, settings: Set = None, as_json: Json = False) -> None:
     """Print a scenario as TOML, to start your own from."""
     with command(as_json) as terminal:
         from byzantine_sim.scenario.fields import fill
+        from byzantine_sim.scenario.nesting import writable
         from byzantine_sim.scenario.reading import bundled, find, read
         from byzantine_sim.scenario.sections import Settings
         from byzantine_sim.scenario.sweep import variants
-        from byzantine_sim.scenario.tables import writable
         from byzantine_sim.storage.files import strict
 
         resolved = read(scenario, _overrides(settings))

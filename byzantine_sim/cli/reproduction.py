@@ -5,15 +5,15 @@ from typing import Any
 
 import typer
 
+from byzantine_sim.api.running import Run
+from byzantine_sim.cli.listings import show_claims
 from byzantine_sim.cli.runs import complain_of_failures, watched
-from byzantine_sim.cli.tables import show_claims
 from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.errors import InputError, causes, suggestion
-from byzantine_sim.paper import EXPERIMENTS
 from byzantine_sim.report import write_paper_figure
-from byzantine_sim.running import Run
 from byzantine_sim.scenario.reading import read
 from byzantine_sim.storage.files import to_json, write_text
+from byzantine_sim.studies.claims import EXPERIMENTS
 from byzantine_sim.workers.data import DataUnavailableError
 
 

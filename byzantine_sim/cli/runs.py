@@ -12,13 +12,14 @@ from typing import Any
 import typer
 from rich import progress
 
-from byzantine_sim.cli.tables import show_result
+from byzantine_sim.api.results import Result
+from byzantine_sim.api.running import Run, Watcher
+from byzantine_sim.api.searching import find
+from byzantine_sim.cli.listings import show_result
 from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.labels import number
-from byzantine_sim.results import Result
-from byzantine_sim.running import Run, Watcher
+from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.reading import Scenario
-from byzantine_sim.searching import Search, find
 from byzantine_sim.storage.files import strict
 
 
@@ -60,10 +61,10 @@ def complain_of_failures(terminal: Terminal, result: Result) -> bool:
     return bool(errors)
 
 
-def search_and_show(terminal: Terminal, scenario: Scenario, search: Search, out: Path) -> None:
+def search_and_show(terminal: Terminal, scenario: Scenario, options: Table, out: Path) -> None:
     with _bar(terminal, progress.TextColumn("{task.completed} trials")) as bar:
         task = bar.add_task("searching", total=None)
-        found = find(scenario, search, out, lambda count: bar.update(task, completed=count))
+        found = find(scenario, options, out, lambda count: bar.update(task, completed=count))
     if terminal.as_json:
         terminal.json(strict(asdict(found)))
         return

@@ -8,12 +8,12 @@ from ray.exceptions import RayError, RayTaskError
 
 from byzantine_sim.engines.placement import seats
 from byzantine_sim.engines.process import Setup
-from byzantine_sim.engines.recording import Report
 from byzantine_sim.engines.remote import Troupe
-from byzantine_sim.engines.stage import Fetch, Job, Stage, State
+from byzantine_sim.engines.runner import Fetch, Job, Stage, State
 from byzantine_sim.errors import RunError
-from byzantine_sim.plan import Plan
 from byzantine_sim.scenario.sections import EngineSettings
+from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.simulation.recording import Report
 
 log = logging.getLogger("byzantine_sim")
 

@@ -3,16 +3,17 @@
 import os
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from time import perf_counter
-from typing import Self
+from typing import Literal, Self
 
-from byzantine_sim import limits
 from byzantine_sim.engines.process import Setup
-from byzantine_sim.engines.recording import Report
-from byzantine_sim.engines.stage import Fetch, Job, Stage, State
+from byzantine_sim.engines.runner import Job, Stage, State
 from byzantine_sim.errors import InputError, located
-from byzantine_sim.plan import Plan
-from byzantine_sim.scenario.sections import EngineSettings
+from byzantine_sim.scenario import limits
+from byzantine_sim.scenario.planning import Planner
+from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.simulation.recording import Report
 from byzantine_sim.workers.threads import thread_count
 
 _WORTH_RAY_SECONDS = 20.0  # starting and stopping Ray takes several seconds
@@ -22,9 +23,10 @@ _ACTOR_BYTES = 120 * 2**20
 
 
 class Engine:
-    def __init__(self, settings: EngineSettings, fetch: Fetch, folders: Sequence[str]) -> None:
-        self.settings, self.fetch, self._folders = settings, fetch, tuple(folders)
-        self.address = settings.address or os.environ.get("RAY_ADDRESS") or None
+    def __init__(self, planner: Planner, name: Literal["ray", "inline"] | None = None) -> None:
+        self.settings = replace(planner.engine, name=name or planner.engine.name)
+        self.fetch, self._folders = planner.library.fetch, tuple(planner.loader.used_folders)
+        self.address = self.settings.address or os.environ.get("RAY_ADDRESS") or None
         self._setup: Setup | None = None
         self._exits = ExitStack()
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from byzantine_sim.server import blocks
+from byzantine_sim.server.numerics import blocks
 from byzantine_sim.workers import threads
 
 

@@ -12,11 +12,11 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from byzantine_sim.engines.placement import Seat, require_vacant
 from byzantine_sim.engines.process import Setup
-from byzantine_sim.engines.stage import Stage
+from byzantine_sim.engines.runner import Stage
 from byzantine_sim.engines.wire import pack, unpack
 from byzantine_sim.errors import InputError
-from byzantine_sim.hosts import LinkHost, MasterHost, WorkerHost
 from byzantine_sim.plugins.shipping import Shipment
+from byzantine_sim.simulation.hosts import LinkHost, MasterHost, WorkerHost
 
 _PATIENCE_SECONDS = 22
 

@@ -7,16 +7,16 @@ from typing import Any
 import ray
 from ray.exceptions import RayError
 
-from byzantine_sim import limits
 from byzantine_sim.engines.actors import cause_of_death
 from byzantine_sim.engines.placement import live_nodes, require_vacant, seats
 from byzantine_sim.engines.process import Setup
-from byzantine_sim.engines.recording import Report
 from byzantine_sim.engines.remote import whereabouts
-from byzantine_sim.engines.stage import Fetch, Job, Stage, State
-from byzantine_sim.plan import Plan
+from byzantine_sim.engines.runner import Fetch, Job, Stage, State
 from byzantine_sim.plugins.shipping import Shipment
+from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.sections import EngineSettings
+from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.simulation.recording import Report
 from byzantine_sim.workers.data import Dataset
 
 

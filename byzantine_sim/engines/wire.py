@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import cloudpickle
 import numpy as np
 
-from byzantine_sim.server.vectors import Array
+from byzantine_sim.server.numerics.vectors import Array
 
 Packed: TypeAlias = bytes | tuple[bytes, list[Array]]
 _LARGE_BYTES = 2**16

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from byzantine_sim.link.messages import Parcel
 from byzantine_sim.link.scopes import Draws
-from byzantine_sim.messages import Parcel
-from byzantine_sim.server.vectors import Array
+from byzantine_sim.server.numerics.vectors import Array
 
 
 class InFlight(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from annotated_types import Gt
 
 from byzantine_sim.link.interception import Attack, Interception
-from byzantine_sim.server.vectors import Array, unit
+from byzantine_sim.server.numerics.vectors import Array, unit
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from byzantine_sim.authentication import Direction
-from byzantine_sim.server.blocks import over_columns
+from byzantine_sim.link.authentication import Direction
 from byzantine_sim.server.domains import Domain
 from byzantine_sim.server.master import Recipe
-from byzantine_sim.server.vectors import Array, mean_row
+from byzantine_sim.server.numerics.blocks import over_columns
+from byzantine_sim.server.numerics.vectors import Array, mean_row
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from byzantine_sim.authentication import Direction, Keys
+from byzantine_sim.link.authentication import Direction, Keys
 from byzantine_sim.link.channel import Channel
 from byzantine_sim.link.interception import Attack, Interception, Knowledge, Recording
+from byzantine_sim.link.messages import Answer, Broadcast, Delivery, Flag, Parcel
 from byzantine_sim.link.scopes import Hits, Scope
-from byzantine_sim.messages import Answer, Broadcast, Delivery, Flag, Parcel
 from byzantine_sim.server.master import Master
-from byzantine_sim.server.vectors import Array, all_finite, mean_row, read_only
+from byzantine_sim.server.numerics.vectors import Array, all_finite, mean_row, read_only
 
 _SENT, _CORRUPTED, _LOST = (np.uint16(flag) for flag in (Flag.SENT, Flag.CORRUPTED, Flag.LOST))
 

@@ -19,8 +19,8 @@ from byzantine_sim.link.interception import Attack, Interception
 from byzantine_sim.plugins.fingerprint import fingerprint
 from byzantine_sim.server.aggregation import Context, PreStep, Rule
 from byzantine_sim.server.domains import Domain
+from byzantine_sim.server.numerics.vectors import Array, read_only
 from byzantine_sim.server.optimizers import StepContext
-from byzantine_sim.server.vectors import Array, read_only
 from byzantine_sim.workers.data.dataset import Dataset
 
 

@@ -9,7 +9,7 @@ from annotated_types import Ge
 
 from byzantine_sim.errors import PluginError
 from byzantine_sim.plugins.adapters import checked, second_argument
-from byzantine_sim.server.vectors import Array, read_only
+from byzantine_sim.server.numerics.vectors import Array, read_only
 from byzantine_sim.workers.data.dataset import Dataset
 from byzantine_sim.workers.problems.base import Batch, Objective, Problem, Scores, Solution
 

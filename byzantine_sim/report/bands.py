@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from byzantine_sim.report.answer import Group, final_value, worst_value
 from byzantine_sim.report.canvas import spaced
-from byzantine_sim.results import Trial
-from byzantine_sim.server.vectors import Array
+from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.storage.records import Trial
+from byzantine_sim.studies.comparison import Group, final_value, worst_value
 from byzantine_sim.theory.theorem import theorem_bound
 
 MANY_SEEDS = 20  # from here on the range says more about the count than about the spread

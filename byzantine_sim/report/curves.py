@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from byzantine_sim.report import canvas
-from byzantine_sim.report.answer import ATTACK, METRIC_NAMES, Group, axes, mishaps, worst_value
 from byzantine_sim.report.bands import MANY_SEEDS, Band, bound
 from byzantine_sim.report.canvas import INK, SMALL, Picture, fitted, line_style, spaced
 from byzantine_sim.report.scale import Scale, joined
+from byzantine_sim.studies.comparison import ATTACK, METRIC_NAMES, Group, axes, mishaps, worst_value
 
 MOST_LINES = len(canvas.COLOURS)
 _MOST_PANELS, _MOST_TRIALS = 12, 1200

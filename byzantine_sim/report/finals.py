@@ -9,7 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from byzantine_sim.report import canvas
-from byzantine_sim.report.answer import (
+from byzantine_sim.report.canvas import BLUE, SMALL, VERMILION, Picture, fitted, spaced
+from byzantine_sim.report.curves import CROSS, MOST_LINES
+from byzantine_sim.report.scale import Scale, joined
+from byzantine_sim.studies.comparison import (
     ATTACK,
     METRIC_NAMES,
     Group,
@@ -19,9 +22,6 @@ from byzantine_sim.report.answer import (
     mishaps,
     worst_value,
 )
-from byzantine_sim.report.canvas import BLUE, SMALL, VERMILION, Picture, fitted, spaced
-from byzantine_sim.report.curves import CROSS, MOST_LINES
-from byzantine_sim.report.scale import Scale, joined
 
 _MOST_LABELS, _MOST_WRITTEN_COLUMNS = 30, 13
 _UNKNOWN = "#DDDDDD"

@@ -5,23 +5,22 @@ import shlex
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from byzantine_sim.errors import InputError
-from byzantine_sim.report import answer, canvas, finals, tables
-from byzantine_sim.report.answer import METRIC_NAMES, Group, Rank
+from byzantine_sim.report import canvas, finals, page_tables
 from byzantine_sim.report.canvas import Picture
 from byzantine_sim.report.curves import MOST_LINES, curves
 from byzantine_sim.report.timeline import timeline
 from byzantine_sim.report.transition import transition
-from byzantine_sim.results import Result
-from byzantine_sim.scenario.tables import LIVE
+from byzantine_sim.scenario.nesting import LIVE
 from byzantine_sim.storage.files import write_text
-
-if TYPE_CHECKING:
-    from byzantine_sim.searching import Breakdown
+from byzantine_sim.storage.records import RunRecord
+from byzantine_sim.studies import comparison
+from byzantine_sim.studies.breaking_point import BreakingPoint
+from byzantine_sim.studies.comparison import METRIC_NAMES, Group, Rank, groups, main_metric, ranking
 
 _FIGURES = {"heat-map", "profile", "timeline", *(f"curves-{metric}" for metric in METRIC_NAMES)}
 
@@ -32,10 +31,11 @@ class _Image(NamedTuple):
     base64: str
 
 
-def write_report(result: Result) -> Path:
+def write_report(result: RunRecord) -> Path:
+    """Write ``report.html`` and ``figures/`` in the run's folder, and return the page's path."""
     if result.folder is None:
         raise InputError("The run has no folder to hold a report. Give it one with out=.")
-    every, metric, ranks = answer.groups(result), answer.main_metric(result), answer.ranking(result)
+    every, metric, ranks = groups(result), main_metric(result), ranking(result)
     folder = result.folder / "figures"
     metrics = dict.fromkeys([metric, "loss"] if len(every) <= MOST_LINES else [metric])
     sections = {
@@ -52,8 +52,8 @@ def write_report(result: Result) -> Path:
         "report.html",
         **_answer(result, every, ranks, metric),
         **images,
-        errors=tables.errors(every),
-        phases=tables.phases(result),
+        errors=page_tables.errors(every),
+        phases=page_tables.phases(result),
         wall=result.summary["seconds"]["wall"],
         scenario=result.scenario_text,
         command=None if LIVE in result.scenario_text else command,
@@ -63,36 +63,39 @@ def write_report(result: Result) -> Path:
     return result.folder / "report.html"
 
 
-def notebook_html(result: Result) -> str:
-    every, metric, ranks = answer.groups(result), answer.main_metric(result), answer.ranking(result)
+def notebook_html(result: RunRecord) -> str:
+    """The answer, its table and the main figure, as a fragment that needs no other file."""
+    every, metric, ranks = groups(result), main_metric(result), ranking(result)
     picture = _overview(every, ranks, metric) or curves(every, metric)
-    return _render(
-        "notebook.html", **_answer(result, every, ranks, metric), image=picture and _image(picture)
-    )
+    image = _image(picture) if picture else None
+    return _render("notebook.html", **_answer(result, every, ranks, metric), image=image)
 
 
-def write_breakdown(breakdown: "Breakdown", folder: Path) -> Path:
+def write_breakdown(breakdown: BreakingPoint, folder: Path) -> Path:
+    """Write ``breakdown.png``, ``.pdf`` and ``.html`` in ``folder``, and return the page's path."""
+    folder = Path(folder)
     image = _image(transition(breakdown), folder)
     page = _render("breakdown.html", breakdown=breakdown, title=breakdown.title, image=image)
     write_text(folder / "breakdown.html", page)
     return folder / "breakdown.html"
 
 
-def breakdown_html(breakdown: "Breakdown") -> str:
+def breakdown_html(breakdown: BreakingPoint) -> str:
+    """The breaking point and its figure, as a fragment that needs no other file."""
     image = _image(transition(breakdown))
     return _render("breakdown_notebook.html", breakdown=breakdown, image=image)
 
 
 def _answer(
-    result: Result, every: Sequence[Group], ranks: Sequence[Rank] | None, metric: str
+    result: RunRecord, every: Sequence[Group], ranks: Sequence[Rank] | None, metric: str
 ) -> dict[str, Any]:
     return {
         "title": result.summary["title"],
-        "headline": answer.headline(result),
-        "notes": tables.notes(result),
-        "statuses": set(answer.outcomes(every, metric)),
-        "ranking": ranks and tables.ranking_table(ranks, metric),
-        "settings": tables.settings_table(every, metric),
+        "headline": comparison.headline(result),
+        "notes": page_tables.notes(result),
+        "statuses": set(comparison.outcomes(every, metric)),
+        "ranking": page_tables.ranking_table(ranks, metric) if ranks else None,
+        "settings": page_tables.settings_table(every, metric),
     }
 
 
@@ -107,7 +110,7 @@ def _overview(every: Sequence[Group], ranks: Sequence[Rank] | None, metric: str)
 def _ranked(every: Sequence[Group], ranks: Sequence[Rank] | None) -> Sequence[Group]:
     if not ranks:
         return every
-    places, keys = {rank.defence: i for i, rank in enumerate(ranks)}, answer.defence_keys(every)
+    places, keys = {rank.defence: i for i, rank in enumerate(ranks)}, comparison.defence_keys(every)
     return sorted(every, key=lambda group: places[group.label(keys)])
 
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from byzantine_sim.labels import number
 from byzantine_sim.report.canvas import INK, tidy
-from byzantine_sim.server.vectors import Array
+from byzantine_sim.server.numerics.vectors import Array
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _ROW = 0.08  # how far the rows of zero and infinity are from the finite values

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from byzantine_sim.messages import Flag
+from byzantine_sim.link.messages import Flag
 from byzantine_sim.report import canvas
-from byzantine_sim.report.answer import Group
 from byzantine_sim.report.canvas import SMALL, VERMILION, Picture, fitted, spaced
-from byzantine_sim.results import Trial
-from byzantine_sim.server.vectors import Array
+from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.storage.records import Trial
+from byzantine_sim.studies.comparison import Group
 
 _EVENTS = {
     "corrupted": Flag.CORRUPTED | Flag.DOWN_CORRUPTED,

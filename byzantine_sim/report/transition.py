@@ -2,23 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.ticker import PercentFormatter
 
 from byzantine_sim.report import canvas
-from byzantine_sim.report.answer import METRIC_NAMES, worst_value
 from byzantine_sim.report.canvas import BLUE, GREEN, ORANGE, VERMILION, Picture, fitted
 from byzantine_sim.report.scale import Scale
-from byzantine_sim.server.vectors import Array
+from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.studies.breaking_point import BreakingPoint, Probe
+from byzantine_sim.studies.comparison import METRIC_NAMES, worst_value
 
-if TYPE_CHECKING:
-    from byzantine_sim.searching import Breakdown, Probe
 
-
-def brackets(probes: Sequence["Probe"]) -> Array:
+def brackets(probes: Sequence[Probe]) -> Array:
     """For each seed, the last p at which it converged and the next at which it did not.
 
     Both are minus infinity if it never converged, and infinity if it never stopped.
@@ -39,7 +36,7 @@ def share_converging(breaking_points: Array, ps: Array) -> Array:
     return 1 - np.searchsorted(np.sort(breaking_points), ps, "right") / len(breaking_points)
 
 
-def transition(breakdown: "Breakdown") -> Picture:
+def transition(breakdown: BreakingPoint) -> Picture:
     metric = "distance_sq" if breakdown.metric == "distance" else breakdown.metric
     probes = breakdown.probes
     ps, converged = np.array([p.p for p in probes]), np.array([p.converged for p in probes])

@@ -13,7 +13,7 @@ from byzantine_sim.plugins.fingerprint import fingerprint
 from byzantine_sim.plugins.loading import REFERENCE, Loader, configured
 from byzantine_sim.plugins.problems import PluginProblem
 from byzantine_sim.scenario.fields import changed, fill, shown
-from byzantine_sim.scenario.tables import Table, is_live
+from byzantine_sim.scenario.nesting import Table, is_live
 from byzantine_sim.server.aggregation import PRE_STEPS, RULES
 from byzantine_sim.server.domains import DOMAINS
 from byzantine_sim.server.optimizers import OPTIMIZERS

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from byzantine_sim.errors import InputError
-from byzantine_sim.plan import Geometry
 from byzantine_sim.scenario.components import Built
 from byzantine_sim.server.domains import Domain
-from byzantine_sim.server.vectors import Array, length
+from byzantine_sim.server.numerics.vectors import Array, length
+from byzantine_sim.simulation.plan import Geometry
 from byzantine_sim.workers.data import Dataset
 from byzantine_sim.workers.problems.base import ConvexObjective, Objective, Problem, Solution
 from byzantine_sim.workers.problems.least_squares import LeastSquares

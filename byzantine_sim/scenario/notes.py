@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from byzantine_sim.link.link import Threat
 from byzantine_sim.link.stealthy import Mimic
+from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.sections import LinkSettings, Settings
-from byzantine_sim.scenario.tables import Table
 
 
 def notes(settings: Settings, swept: Table, threat: Threat, count: int) -> Iterator[str]:

@@ -7,28 +7,28 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from byzantine_sim import limits
-from byzantine_sim.endpoints import MasterSpec, WorkerSpec
 from byzantine_sim.errors import InputError, located
-from byzantine_sim.ledger import Schedule
 from byzantine_sim.link.attacks import ATTACKS
 from byzantine_sim.link.interception import Knowledge
 from byzantine_sim.link.link import Threat
 from byzantine_sim.link.scopes import Scope
-from byzantine_sim.plan import Geometry, Plan
 from byzantine_sim.plugins.loading import Loader
+from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.components import ATTACK, OPTIMIZER, STEP, Builder, Built
 from byzantine_sim.scenario.fields import changed, fill, shown
+from byzantine_sim.scenario.learning import Task, Tasks
 from byzantine_sim.scenario.library import Library
 from byzantine_sim.scenario.notes import notes
 from byzantine_sim.scenario.reading import Scenario
 from byzantine_sim.scenario.sections import EngineSettings, LinkSettings, Settings
 from byzantine_sim.scenario.sweep import Variant, variants
-from byzantine_sim.scenario.tasks import Task, Tasks
 from byzantine_sim.server.aggregation import Pipeline
 from byzantine_sim.server.master import Recipe
+from byzantine_sim.server.numerics.vectors import length
 from byzantine_sim.server.steps import InverseSqrt, InverseTime, Step
-from byzantine_sim.server.vectors import length
+from byzantine_sim.simulation.endpoints import MasterSpec, WorkerSpec
+from byzantine_sim.simulation.ledger import Schedule
+from byzantine_sim.simulation.plan import Geometry, Plan
 from byzantine_sim.theory import overrun
 from byzantine_sim.theory.theorem import TheoremStep, absolute, theorem_gamma
 from byzantine_sim.workers.group import Training

@@ -10,12 +10,11 @@ from typing import Any, Self, TypeAlias
 
 import tomli_w
 
-from byzantine_sim import limits
 from byzantine_sim.errors import InputError, located, suggestion
-from byzantine_sim.scenario import sweep
+from byzantine_sim.scenario import limits, sweep
 from byzantine_sim.scenario.fields import defaults
+from byzantine_sim.scenario.nesting import Table, placeholders, plain, with_value, writable
 from byzantine_sim.scenario.sections import Settings
-from byzantine_sim.scenario.tables import Table, placeholders, plain, with_value, writable
 from byzantine_sim.workers.data.text import decode_text
 
 Source: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any]"

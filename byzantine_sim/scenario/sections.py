@@ -5,18 +5,11 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 from annotated_types import Ge, Gt, Le, Lt
 
-from byzantine_sim import limits
 from byzantine_sim.link.scopes import ScopeName
+from byzantine_sim.scenario import limits
+from byzantine_sim.theory.theorem import OfThreshold, Probability
 
-Probability: TypeAlias = Annotated[float, Ge(0), Le(1)]
 Count: TypeAlias = Annotated[int, Ge(1)]
-
-
-@dataclass(frozen=True)
-class OfThreshold:
-    """A probability given as a multiple of the problem's threshold."""
-
-    of_threshold: Annotated[float, Ge(0)]
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from byzantine_sim import limits
 from byzantine_sim.errors import InputError, suggestion
 from byzantine_sim.labels import value_label
+from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.fields import shown
-from byzantine_sim.scenario.tables import LIVE, Table, covers, with_value, writable
+from byzantine_sim.scenario.nesting import LIVE, Table, covers, with_value, writable
 
 _RANGE_KEYS = {"from", "to", "step", "count"}
 _FIXED = ("engine", "sweep", "plugins", "title")

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from byzantine_sim.engines.recording import METRICS, PHASES, Report
-from byzantine_sim.server.vectors import Array
+from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.simulation.recording import METRICS, PHASES, Report
 from byzantine_sim.storage import trees
 from byzantine_sim.storage.files import replacing, to_json, write_text
 from byzantine_sim.storage.trees import DamagedError

@@ -12,7 +12,7 @@ from byzantine_sim.link.link import Threat
 from byzantine_sim.link.scopes import Scope
 from byzantine_sim.server.aggregation import Pipeline
 from byzantine_sim.server.master import Recipe
-from byzantine_sim.server.vectors import Array
+from byzantine_sim.server.numerics.vectors import Array
 
 _RISK = 0.01  # of exceeding an automatic f, per round
 

@@ -2,9 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from typing import Annotated, TypeAlias
+
+from annotated_types import Ge, Le
 
 from byzantine_sim.errors import InputError
-from byzantine_sim.scenario.sections import OfThreshold, Probability
+
+Probability: TypeAlias = Annotated[float, Ge(0), Le(1)]
+
+
+@dataclass(frozen=True)
+class OfThreshold:
+    """A probability given as a multiple of the problem's threshold."""
+
+    of_threshold: Annotated[float, Ge(0)]
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Literal, TypeAlias
 from byzantine_sim.link.best_response import BestResponse
 from byzantine_sim.link.directed import Away, Outward, Reverse
 from byzantine_sim.link.scopes import Scope
-from byzantine_sim.plan import Plan
 from byzantine_sim.server.aggregation import PRE_STEPS, RULES, Mean
 from byzantine_sim.server.domains import Diagonal
 from byzantine_sim.server.optimizers import GD, NAG, NSM
 from byzantine_sim.server.steps import InverseTime
+from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.theory import overrun
 from byzantine_sim.theory.theorem import theorem_bound, theorem_gamma
 from byzantine_sim.workers.problems.analytic import Quartic

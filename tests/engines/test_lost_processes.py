@@ -7,7 +7,7 @@ import signal
 import pytest
 
 import byzantine_sim as bs
-from byzantine_sim.engines.stage import Stage
+from byzantine_sim.engines.runner import Stage
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 

@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 from byzantine_sim import Flag
-from byzantine_sim.authentication import Keys
 from byzantine_sim.link.attacks import ATTACKS
-from byzantine_sim.messages import Parcel
+from byzantine_sim.link.authentication import Keys
+from byzantine_sim.link.messages import Parcel
 
 SMALL = {
     "rounds": 300,
@@ -182,21 +182,3 @@ def test_a_stolen_key_lets_forgeries_through_on_its_link_only(inline):
     hit = flagged(trial, Flag.CORRUPTED)
     assert (flagged(trial, Flag.REJECTED) == hit & (np.arange(10) >= 3)).all()
     assert (trial.truth["bad"] == hit[:, :3].sum(axis=1)).all()
-
-
-def test_ground_truth_counts_what_got_past_a_selecting_rule(inline):
-    link = {"scope": "message", "p": 0.25, "attack": {"name": "constant", "value": 1e9}}
-    [trial] = inline(SMALL, link=link, server={"aggregate": "cge", "f": 2}).trials
-    truth, count = trial.truth, flagged(trial, Flag.CORRUPTED).sum(axis=1)
-    assert (truth["admitted"] == (count - 2).clip(min=0)).all()
-    assert (truth["admitted"] == flagged(trial, Flag.ADMITTED).sum(axis=1)).all()
-    assert (truth["f_exceeded"] == (count > 2)).all()
-    assert trial.summary["f_exceeded_rounds"] == (count > 2).sum() > 0
-
-
-def test_the_angle_is_between_the_aggregate_and_the_true_gradient(inline):
-    scenario = {"problem": {"name": "quartic", "dimension": 4}, "rounds": 50}
-    [trial] = inline(scenario, link={"p": 0.3, "attack": "outward"}, metrics={"every": 1}).trials
-    expected = np.where(trial.truth["corrupted"] > 0, 120, 0)  # cos = −1/√4
-    np.testing.assert_allclose(trial.truth["angle"], expected, atol=1e-5)
-    np.testing.assert_allclose(trial.metrics["angle"], [np.nan, *expected], atol=1e-5)

@@ -8,14 +8,14 @@ import pytest
 from matplotlib.text import Text
 
 import byzantine_sim as bs
-from byzantine_sim.report import canvas, finals, paper, write_paper_figure
-from byzantine_sim.report.answer import groups, ranking
+from byzantine_sim.report import canvas, finals, paper_figures, write_paper_figure
 from byzantine_sim.report.bands import Band, bound
 from byzantine_sim.report.curves import curves
 from byzantine_sim.report.scale import Scale
 from byzantine_sim.report.timeline import binned
 from byzantine_sim.report.transition import brackets, share_converging
-from byzantine_sim.searching import Probe
+from byzantine_sim.studies.breaking_point import Probe
+from byzantine_sim.studies.comparison import groups, ranking
 
 INLINE = {"engine.name": "inline", "engine.tasks": 1}
 
@@ -55,8 +55,8 @@ def test_each_tick_stands_where_its_value_is_drawn(values):
         assert scale.place(value) == pytest.approx(at)
 
 
-def test_a_band_is_the_median_and_range_of_the_seeds(run):
-    result = run({"seed": 4})
+def test_a_band_is_the_median_and_range_of_the_seeds(tiny):
+    result = tiny({"seed": 4})
     courses = [trial.metrics["loss"] for trial in result.trials]
     band = Band.of(groups(result)[0], "loss")
     np.testing.assert_allclose(band.median, np.median(courses, axis=0))
@@ -71,8 +71,8 @@ def test_a_diverged_seed_stays_in_the_band_as_the_worst(troubled):
     assert band.high[-1] == math.inf
 
 
-def test_the_bound_is_drawn_only_where_it_is_guaranteed(run):
-    nsm, gd = groups(run({"server.optimizer": ["nsm", "gd"]}, server__step="theorem"))
+def test_the_bound_is_drawn_only_where_it_is_guaranteed(tiny):
+    nsm, gd = groups(tiny({"server.optimizer": ["nsm", "gd"]}, server__step="theorem"))
     gamma = nsm.trials[0].summary["prediction"]["gamma"]
     assert bound(nsm, np.array([10])) == pytest.approx(gamma**2 * (1 + math.log(10)) / 10)
     assert "theorem's bound" in texts(curves([nsm, gd], "distance_sq").figure)
@@ -88,8 +88,8 @@ def test_hostile_labels_are_drawn_as_they_are(troubled, hostile, recwarn):
     assert not recwarn.list
 
 
-def test_many_settings_are_capped_and_the_caption_says_so(run):
-    every = groups(run({"link.p": {"from": 0.0, "to": 0.6, "count": 30}}, rounds=2))
+def test_many_settings_are_capped_and_the_caption_says_so(tiny):
+    every = groups(tiny({"link.p": {"from": 0.0, "to": 0.6, "count": 30}}, rounds=2))
     picture = curves(every, "distance_sq")
     assert [len(ax.get_legend().get_texts()) for ax in picture.figure.axes] == [6] * 4
     assert "Of the 30 settings, 24 are drawn" in picture.caption
@@ -107,8 +107,8 @@ def test_the_tournament_map_has_each_value_in_its_cell_and_the_winner_on_top(end
     assert [cells[at] for at in sorted(cells)] == ["4", "4", "3", "diverged", "1", "diverged"]
 
 
-def test_the_timeline_adds_up_to_the_count_of_corrupted_messages(run):
-    [trial] = run(rounds=503, link__scope="message").trials
+def test_the_timeline_adds_up_to_the_count_of_corrupted_messages(tiny):
+    [trial] = tiny(rounds=503, link__scope="message").trials
     bins = binned(trial, bs.Flag.CORRUPTED)
     rounds = np.diff(bins.round_edges)
     assert (bins.share * rounds).sum() == pytest.approx(trial.messages["corrupted"])
@@ -148,13 +148,15 @@ def test_the_share_that_converges_comes_from_brackets_and_not_from_the_probes_at
 def test_the_threshold_figure_shows_the_first_entry_of_x(tmp_path, monkeypatch):
     result = bs.run("paper-threshold", {**INLINE, "rounds": 30, "sweep.seed": 1})
     drawn = []
-    monkeypatch.setattr(paper, "draw_band", lambda ax, band, *_: drawn.append(band.median[-1]))
+    monkeypatch.setattr(
+        paper_figures, "draw_band", lambda ax, band, *_: drawn.append(band.median[-1])
+    )
     assert write_paper_figure("threshold", result, tmp_path) == tmp_path / "threshold.png"
     assert drawn == pytest.approx([abs(trial.x[0]) for trial in result.trials])
 
 
 @pytest.mark.parametrize("experiment", ["linear", "logistic"])
-def test_a_paper_figure_is_written_as_png_and_pdf(run, tmp_path, experiment):
-    write_paper_figure(experiment, run({"server.optimizer": ["nsm", "gd"]}), tmp_path / "new")
+def test_a_paper_figure_is_written_as_png_and_pdf(tiny, tmp_path, experiment):
+    write_paper_figure(experiment, tiny({"server.optimizer": ["nsm", "gd"]}), tmp_path / "new")
     assert (tmp_path / "new" / f"{experiment}.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "new" / f"{experiment}.pdf").read_bytes().startswith(b"%PDF")

@@ -9,7 +9,7 @@ import pytest
 
 import byzantine_sim as bs
 from byzantine_sim.report import breakdown_html, notebook_html, write_breakdown, write_report
-from byzantine_sim.searching import Probe
+from byzantine_sim.studies.breaking_point import Probe
 
 
 def test_hostile_text_stays_text_and_every_mishap_is_told(troubled_page, hostile):
@@ -24,8 +24,8 @@ def test_hostile_text_stays_text_and_every_mishap_is_told(troubled_page, hostile
     assert "byzantine-sim run" not in words
 
 
-def test_the_command_survives_a_shell_and_only_our_stale_figures_go(run, tmp_path):
-    result = run(out=tmp_path / "it's $a run", link__p=0.0)
+def test_the_command_survives_a_shell_and_only_our_stale_figures_go(tiny, tmp_path):
+    result = tiny(out=tmp_path / "it's $a run", link__p=0.0)
     figures = result.folder / "figures"
     figures.mkdir()
     for name in "heat-map.png", "timeline.pdf", "mine.png":
@@ -44,8 +44,8 @@ def test_a_run_that_has_not_begun_has_a_report(ending):
     assert "<img" not in page
 
 
-def test_a_run_with_no_folder_shows_itself_in_a_notebook(run):
-    result = run({"link.p": [0.1, 0.2], "server.optimizer": ["nsm", "gd"]}, title="<script>")
+def test_a_run_with_no_folder_shows_itself_in_a_notebook(tiny):
+    result = tiny({"link.p": [0.1, 0.2], "server.optimizer": ["nsm", "gd"]}, title="<script>")
     fragment = notebook_html(result)
     assert fragment.count("data:image/png") == 1
     assert not re.search("<(script|html|body)", fragment)

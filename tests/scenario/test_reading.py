@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import byzantine_sim as bs
-from byzantine_sim.running import Run
+from byzantine_sim.api.running import Run
 from byzantine_sim.scenario.reading import bundled, parse_setting, read
 from byzantine_sim.scenario.sweep import variants
 

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-import byzantine_sim as bs
 from byzantine_sim.server.aggregation import RULES
 from byzantine_sim.server.domains import Unconstrained
 from byzantine_sim.server.master import Master, Recipe
@@ -50,27 +49,3 @@ def test_each_workers_newest_valid_message_is_used_if_fresh_enough():
 
 def test_rows_of_the_wrong_length_are_rejected():
     assert screen(np.ones((2, 3)), np.arange(2), 4).rejected.tolist() == [0, 1]
-
-
-def test_aggregate_takes_tensors_and_gives_them_back():
-    torch = pytest.importorskip("torch")
-    rows = torch.tensor([[1.0, 5], [2, 6], [9, torch.nan], [3, 70]], requires_grad=True)
-    for dtype in torch.float32, torch.float64, torch.bfloat16:
-        median = bs.aggregate("median", rows.to(dtype), f=1)
-        assert (median.dtype, median.tolist()) == (dtype, [2, 6])
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        (("medain", np.ones((3, 2))), "Did you mean median"),
-        (("bulyan", np.ones((12, 2)), 4), "4f . 3 = 19"),
-        (("nnm", np.ones((3, 2))), "must be a rule"),
-        (("mean", np.ones(3)), r"\(n, d\) matrix"),
-        (("mean", np.ones((3, 2)), -1), "f is -1"),
-        (("mean", np.full((3, 2), np.nan)), "No row"),
-    ],
-)
-def test_aggregate_names_what_is_wrong(arguments, message):
-    with pytest.raises(bs.InputError, match=message):
-        bs.aggregate(*arguments)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import byzantine_sim as bs
-from byzantine_sim.running import Run, Watcher
+from byzantine_sim.api.running import Run, Watcher
 from byzantine_sim.scenario.reading import read
 from byzantine_sim.storage import trees
 from byzantine_sim.storage.run_folder import locked

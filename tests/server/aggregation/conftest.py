@@ -3,8 +3,8 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from byzantine_sim.server.aggregation import PRE_STEPS, RULES, Pipeline
+from byzantine_sim.server.numerics.vectors import read_only
 from byzantine_sim.server.screening import screen
-from byzantine_sim.server.vectors import read_only
 
 
 def _build(entries, seed=0):

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from byzantine_sim.server import blocks
 from byzantine_sim.server.aggregation import PRE_STEPS, RULES
+from byzantine_sim.server.numerics import blocks
 
 
 @pytest.fixture(autouse=True)

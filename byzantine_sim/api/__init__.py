@@ -1,0 +1,1 @@
+"""The calls that ``byzantine_sim`` exports, and what they return."""

@@ -1,0 +1,123 @@
+"""Runs a scenario into its folder, or finishes what is there."""
+
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from byzantine_sim.api.results import Result
+from byzantine_sim.engines.engine import Engine
+from byzantine_sim.engines.process import reproducible_arithmetic
+from byzantine_sim.errors import InputError, RunError
+from byzantine_sim.scenario.planning import Planner
+from byzantine_sim.scenario.reading import Scenario, Source, read
+from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.storage import run_folder
+from byzantine_sim.storage.summary import Summary
+
+
+class Watcher:
+    """Is told how a run goes. This one does nothing with it."""
+
+    def planned(self, entries: Sequence[dict[str, Any]], rounds: int, done: int) -> None:
+        """The trials' summaries so far, the rounds of those to run, and how many need no run."""
+
+    def advanced(self, trial: str, rounds: int) -> None:
+        """How many of its rounds a trial has behind it: all of them, once it has ended."""
+
+
+def run(
+    scenario: Source,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    report: bool = True,
+) -> Result:
+    """Run a scenario, or its sweep.
+
+    ``scenario`` is a bundled name, a TOML file or a dict, and ``overrides`` sets dotted keys, as in
+    ``{"link.p": 0.1}``. With ``out``, the run is kept in that folder, with a report unless
+    ``report`` is false; trials that are already there are not run again.
+    """
+    return Run(read(scenario, overrides)).execute(None if out is None else Path(out), report)
+
+
+def resume(
+    folder: str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    report: bool = True,
+) -> Result:
+    """Finish the run in ``folder``. ``overrides`` may change the engine or extend the sweep."""
+    return Run(saved_scenario(Path(folder), overrides)).execute(Path(folder), report)
+
+
+def saved_scenario(folder: Path, overrides: Mapping[str, Any] | None) -> Scenario:
+    folder = folder.expanduser()
+    if (folder / "summary.json").exists():
+        run_folder.read_summary(folder)  # a newer format is refused before its scenario is
+    if not (folder / "scenario.toml").is_file():
+        raise InputError(f"{folder} is not a run folder: it has no scenario.toml.")
+    return read(folder / "scenario.toml", overrides)
+
+
+class Run:
+    """A scenario with every trial checked. Nothing is written or started until ``execute``."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        began = perf_counter()
+        self._planner = planner = Planner(scenario)
+        with reproducible_arithmetic():
+            self.plans = planner.plans()
+        self.title = scenario.title
+        self._engine = Engine(planner)
+        self._engine.check(self.plans)
+        self._planning_seconds = perf_counter() - began
+
+    def execute(self, out: Path | None, report: bool, watcher: Watcher | None = None) -> Result:
+        began = perf_counter() - self._planning_seconds
+        scratch = tempfile.TemporaryDirectory(prefix="byzantine-sim-") if out is None else None
+        folder = Path(scratch.name if scratch else out or "").expanduser().absolute()
+        try:
+            with run_folder.locked(folder):
+                run_folder.require_same_run(folder, {plan.id for plan in self.plans})
+                with reproducible_arithmetic(), self._engine as engine:
+                    summary = Summary(folder, self._planner, self.plans)
+                    _play(engine, self.plans, summary, scratch is None, watcher or Watcher())
+                summary.write(perf_counter() - began)
+                result = Result(folder, keep=scratch)
+                if scratch is None:
+                    run_folder.write_metrics(folder, result.summary["trials"])
+                if scratch is None and report:
+                    from byzantine_sim.report import write_report
+
+                    write_report(result)
+        except OSError as error:
+            raise RunError(
+                f"{error.filename or folder} could not be written: {error.strerror or error}. "
+                f"What was saved is safe. Once that is mended, resume {folder}."
+            ) from error
+        return result
+
+
+def _play(
+    engine: Engine, plans: Sequence[Plan], summary: Summary, kept: bool, watcher: Watcher
+) -> None:
+    distinct = {plan.id: plan for plan in plans}
+    folders = {trial: run_folder.trial_folder(summary.folder, trial, kept) for trial in distinct}
+    to_run = [plan for plan in distinct.values() if not folders[plan.id].is_done()]
+    run_folder.remove_drafts(summary.folder)
+    summary.write(unfinished={plan.id for plan in to_run})
+    watcher.planned(summary.entries, sum(p.rounds for p in to_run), len(distinct) - len(to_run))
+    reports = engine.run(to_run, lambda plan: folders[plan.id].restore(plan.rounds))
+    with closing(reports):
+        for report in reports:
+            if report.history is not None or report.status != "unfinished":
+                folders[report.trial].write(report)
+            going = report.status == "unfinished"
+            watcher.advanced(
+                report.trial, report.rounds if going else distinct[report.trial].rounds
+            )

@@ -1,0 +1,42 @@
+"""HMAC-SHA256 tags over a message's direction, worker, round and bytes."""
+
+import hmac
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal, Self, TypeAlias
+
+import numpy as np
+
+from byzantine_sim.link.messages import Parcel
+from byzantine_sim.server.numerics.vectors import Array
+
+Direction: TypeAlias = Literal["up", "down"]
+TAG_BYTES = 32
+
+
+@dataclass(frozen=True)
+class Keys:
+    """The keys of some workers. The master has all, a worker its own, the link the stolen ones."""
+
+    by_worker: dict[int, bytes]
+
+    @classmethod
+    def derive(cls, secret: bytes, workers: Iterable[int]) -> Self:
+        return cls({w: hmac.digest(secret, struct.pack("<q", w), "sha256") for w in workers})
+
+    def sign(self, direction: Direction, parcel: Parcel, t: int) -> Array:
+        """A tag for every row, as sent in round t unless the parcel says when."""
+        tags = np.empty((len(parcel.rows), TAG_BYTES), np.uint8)
+        for i, worker in enumerate(parcel.workers.tolist()):
+            sent = t if parcel.rounds is None else int(parcel.rounds[i])
+            header = struct.pack("<4sqq", direction.encode(), worker, sent)
+            mac = hmac.new(self.by_worker[worker], header, "sha256")
+            mac.update(np.ascontiguousarray(parcel.rows[i]).data)
+            tags[i] = np.frombuffer(mac.digest(), np.uint8)
+        return tags
+
+    def verify(self, direction: Direction, parcel: Parcel, t: int) -> Array:
+        """Which rows carry the right tag."""
+        authentic: Array = np.all(self.sign(direction, parcel, t) == parcel.tags, axis=1)
+        return authentic

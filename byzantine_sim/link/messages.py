@@ -1,0 +1,96 @@
+"""What travels between master, link and workers in a round."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntFlag
+from typing import Any
+
+import numpy as np
+
+from byzantine_sim.server.numerics.vectors import Array
+
+
+class Flag(IntFlag):
+    """What happened on one link in one round."""
+
+    SENT = 1  # the worker sent a message
+    CORRUPTED = 2  # the adversary hit it
+    LOST = 4  # it was lost or dropped
+    REJECTED = 8  # the master's screening rejected a message of this worker's
+    ADMITTED = 16  # a selecting rule kept a bad row of this worker's
+    DOWN_SENT = 32  # the broadcast to this worker went through the link
+    DOWN_CORRUPTED = 64
+    DOWN_LOST = 128
+    DOWN_REJECTED = 256
+
+
+@dataclass(slots=True)
+class Parcel:
+    """Messages as the rows of a matrix, in order of worker."""
+
+    rows: Array
+    workers: Array
+    tags: Array | None = None  # one HMAC per row, on authenticated links
+    rounds: Array | None = None  # when each was sent; None: in this round
+
+    def take(self, picks: Array | slice) -> "Parcel":
+        tags = None if self.tags is None else self.tags[picks]
+        rounds = None if self.rounds is None else self.rounds[picks]
+        return Parcel(self.rows[picks], self.workers[picks], tags, rounds)
+
+    @staticmethod
+    def join(parcels: Sequence["Parcel"]) -> "Parcel":
+        if len(parcels) == 1:
+            return parcels[0]
+        return Parcel(
+            np.concatenate([parcel.rows for parcel in parcels]),
+            np.concatenate([parcel.workers for parcel in parcels]),
+            _joined([parcel.tags for parcel in parcels]),
+            _joined([parcel.rounds for parcel in parcels]),
+        )
+
+
+def _joined(parts: list[Any]) -> Array | None:
+    return None if parts[0] is None else np.concatenate(parts)
+
+
+@dataclass(slots=True)
+class Broadcast:
+    """The master's call for a round's messages."""
+
+    round: int
+    x: Array
+    gamma: float
+    asked: Array | None = None  # the workers sampled for this round; None: all
+    tags: Array | None = None  # one per asked worker, on an authenticated downlink
+    models: Parcel | None = None  # what an attacked downlink delivers in place of x
+    server_state: dict[str, Any] | None = None  # for an adversary that rehearses the round
+
+
+@dataclass(slots=True)
+class Answer:
+    """What one group of workers sends."""
+
+    parcel: Parcel
+    seconds: float
+    flipped: Array | None = None  # the rows that flipped labels give, for label-flip
+
+
+@dataclass(slots=True)
+class Delivery:
+    """The parcel is for the master. The rest is ground truth, which only the ledger reads."""
+
+    parcel: Parcel
+    bad: Array | None  # which delivered rows were forged or computed on a forged model
+    flags: Array  # one Flag per worker
+    gradient: Array | None  # the mean of the original messages, if all were computed at x
+    overflowed: bool  # every message computed at x was NaN or infinite
+    gradient_seconds: float
+    attack_seconds: float
+
+
+@dataclass(slots=True)
+class Failure:
+    """Takes the place of a trial's message once an exception has ended the trial."""
+
+    error: str

@@ -1,0 +1,143 @@
+"""Pre-steps and a rule, run one after another."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from byzantine_sim.server.aggregation.averages import Mixing
+from byzantine_sim.server.aggregation.order_statistics import OrderStatistic
+from byzantine_sim.server.aggregation.stage import Context, PreStep, Rule, Stage
+from byzantine_sim.server.numerics.vectors import Array
+
+
+class Aggregate(NamedTuple):
+    """A round's result.
+
+    Attributes:
+        vector: The aggregate.
+        f: The f that was used, which is less than the one asked for if rows were too few.
+        kept: For a rule that selects whole rows, the input rows that got in, in ascending order.
+    """
+
+    vector: Array
+    f: int
+    kept: Array | None
+
+
+class Pipeline:
+    """Any number of pre-steps, then one rule. ``state`` holds all that it remembers."""
+
+    def __init__(self, stages: Sequence[Rule | PreStep], names: Sequence[str], seed: int = 0):
+        if not stages or not isinstance(rule := stages[-1], Rule):
+            found = f"{names[-1]} is a pre-step" if stages else "there is none"
+            raise ValueError(f"the last entry must be a rule, such as mean, and {found}")
+        self._rule = rule
+        self._pre_steps: list[PreStep] = []
+        for stage, name in zip(stages[:-1], names[:-1], strict=True):
+            if not isinstance(stage, PreStep):
+                raise ValueError(f"{name} is a rule, so it can only be the last entry")
+            self._pre_steps.append(stage)
+        self.stages = tuple(stages)
+        self.names = tuple(names)
+        self.seed = seed
+        self.state: list[dict[str, Any]] = [{} for _ in stages]
+        self.uses_f = any(stage.uses_f for stage in stages)
+        self._max_f: dict[int, int] = {}
+
+    def max_f(self, n: int) -> int:
+        """The largest f that n rows allow, or -1 if they are too few for any."""
+        if n not in self._max_f:
+            limits = [_limit(stage, rows) for stage, rows in self._rows_in(n) if stage.uses_f]
+            self._max_f[n] = max(-1, min([n - 1, *limits]))
+        return self._max_f[n]
+
+    def check(self, n: int, f: int) -> None:
+        """Raise ValueError, with the allowed range, unless n workers and this f can be served."""
+        most = self.max_f(n)
+        allowed = f"f from 0 to {most}" if most > 0 else "only f = 0" if most == 0 else "no f"
+        entries = list(zip(self.names, self._rows_in(n), strict=True))
+        for name, (stage, rows) in entries:
+            if stage.uses_f and f > _limit(stage, rows):
+                a, b = stage.needs
+                need = f"{name} needs at least {a if a > 1 else ''}f + {b} = {a * f + b}"
+                have = (
+                    f"workers for f = {f}, and there {'is' if n == 1 else 'are'} {n}"
+                    if rows == n
+                    else f"rows for f = {f}, and the steps before it leave {rows} of {n}"
+                )
+                raise ValueError(f"{need} {have}; it serves {allowed}")
+        if not 0 <= f <= most:
+            raise ValueError(f"f is {f}, and with {n} workers {self.names[-1]} serves {allowed}")
+        for name, (stage, rows) in entries:
+            if objection := stage.objection(rows, f, n):
+                raise ValueError(f"{name} {objection}")
+
+    def tolerance(self, n: int, f: int) -> int:
+        """How many of n rows may be bad before the adversary controls the output."""
+        f = max(0, min(f, self.max_f(n)))
+        *counts, last = (rows for _, rows in self._rows_in(n))
+        withstood = self._rule.tolerance(last, f)
+        for step, rows in zip(reversed(self._pre_steps), reversed(counts), strict=True):
+            withstood = step.tolerance(rows, f, withstood, self._rule.linear)
+        return max(0, withstood)
+
+    def scratch_bytes(self, n: int, d: int, itemsize: int) -> int:
+        """Roughly the memory needed beyond the input, state included."""
+        return sum(stage.scratch_bytes(rows, d, itemsize) for stage, rows in self._rows_in(n))
+
+    def __call__(self, rows: Array, f: int, workers: Array, round: int) -> Aggregate:
+        """Aggregate one or more finite rows, which come from distinct ``workers``.
+
+        Overflow is expected and dealt with, so call this under ``np.errstate(all="ignore")``.
+        """
+        if f:
+            f = max(0, min(f, self.max_f(len(rows))))
+        unmerged = None
+        trail: list[tuple[Context, int, int]] = []
+        for index, step in enumerate(self._pre_steps):
+            context = Context(f, workers, round, self.state[index], (self.seed, index), unmerged)
+            last = index == len(self._pre_steps) - 1
+            if last and isinstance(step, Mixing) and isinstance(self._rule, OrderStatistic):
+                # Together, the two never need the mixed rows all at once.
+                return Aggregate(self._rule.of_means(step.sources(rows, context), rows, f), f, None)
+            result = step(rows, context)
+            trail.append((context, len(rows), len(result)))
+            if context.kept is not None:
+                workers = np.asarray(workers)[context.kept]
+            elif len(result) != len(rows) or step.merges:
+                unmerged = unmerged or (rows, workers)
+                workers = np.arange(len(result))
+            if len(result) < step.rows_out(len(rows)):
+                f = max(0, min(f, self._max_f_after(index, len(result))))
+            rows = result
+        context = Context(f, workers, round, self.state[-1], (self.seed, len(trail)), unmerged)
+        vector = self._rule(rows, context)
+        return Aggregate(vector, f, None if context.kept is None else _trace(context.kept, trail))
+
+    def _rows_in(self, n: int, start: int = 0) -> Iterator[tuple[Stage, int]]:
+        """Each stage from ``start`` on, with the number of rows that reach it."""
+        for step in self._pre_steps[start:]:
+            yield step, n
+            n = step.rows_out(n)
+        yield self._rule, n
+
+    def _max_f_after(self, index: int, n: int) -> int:
+        return min(_limit(stage, rows) for stage, rows in self._rows_in(n, index + 1))
+
+
+def _limit(stage: Stage, n: int) -> int:
+    a, b = stage.needs
+    return (n - b) // a
+
+
+def _trace(kept: Array, trail: list[tuple[Context, int, int]]) -> Array | None:
+    """The input rows behind the kept ones; None if a pre-step does not say which they are."""
+    for context, rows_in, rows_out in reversed(trail):
+        if context.sources is not None:
+            kept = np.flatnonzero(context.sources[kept].any(axis=0))
+        elif context.kept is not None:
+            kept = context.kept[kept]
+        elif rows_in != rows_out:
+            return None
+    return np.unique(kept)

@@ -1,0 +1,129 @@
+"""What a rule or a pre-step is, and what it is told."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from byzantine_sim.server.numerics.vectors import Array
+
+
+class Context:
+    """What a stage knows besides its rows.
+
+    Attributes:
+        f: The number of bad rows to withstand in this call.
+        round: The round's number.
+        workers: The worker index of each row. After a pre-step that merges rows, such as
+            ``bucketing``, the rows are numbered from 0 instead.
+        state: This stage's own dict, kept between rounds. It is checkpointed, so it may hold only
+            NumPy arrays and numbers.
+    """
+
+    __slots__ = ("_rng", "_stream", "f", "kept", "round", "sources", "state", "unmerged", "workers")
+
+    def __init__(
+        self,
+        f: int,
+        workers: Array,
+        round: int,
+        state: dict[str, Any],
+        stream: tuple[int, int] = (0, 0),
+        unmerged: tuple[Array, Array] | None = None,
+    ) -> None:
+        self.f = f
+        self.workers = workers
+        self.round = round
+        self.state = state
+        self.kept: Array | None = None
+        # Set by a pre-step whose output row i is made of the input rows j with sources[i, j].
+        self.sources: Array | None = None
+        # The rows and their workers as they were before a pre-step merged them, if one did.
+        self.unmerged = unmerged
+        self._stream = stream  # the seed, and the stage's place in the pipeline
+        self._rng: np.random.Generator | None = None
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """Random numbers that depend only on the seed, the stage and the round."""
+        if self._rng is None:
+            seed, stage = self._stream
+            self._rng = np.random.default_rng([seed, *b"rule", stage, self.round])
+        return self._rng
+
+    def keep(self, rows: ArrayLike) -> None:
+        """Say which rows were selected, by position or with a boolean mask.
+
+        A pre-step that drops rows names those it returns, in the order it returns them.
+        """
+        chosen = np.atleast_1d(rows)
+        self.kept = np.flatnonzero(chosen) if chosen.dtype == bool else chosen.astype(np.intp)
+
+
+class Stage(ABC):
+    """One entry of ``server.aggregate``. The defaults suit a stage of which nothing is known."""
+
+    uses_f: ClassVar[bool] = True
+
+    @property
+    def needs(self) -> tuple[int, int]:
+        """(a, b) such that the stage needs at least a·f + b rows."""
+        return 1, 1
+
+    @abstractmethod
+    def __call__(self, rows: Array, context: Context) -> Array:
+        """The result for a finite (n, d) matrix, in its dtype and without changing it."""
+
+    def objection(self, n: int, f: int, workers: int) -> str | None:
+        """Any other reason not to serve n rows from so many workers, to follow the name."""
+        return None
+
+    def scratch_bytes(self, n: int, d: int, itemsize: int) -> int:
+        """Roughly the memory that the stage needs beyond its input."""
+        return n * d * itemsize
+
+
+class Rule(Stage):
+    """Turns an (n, d) matrix into one (d,) vector."""
+
+    # Whether a pre-step that bounds the rows is all that the rule lacks to be robust.
+    linear: ClassVar[bool] = False
+
+    def tolerance(self, n: int, f: int) -> int:
+        """How many of n rows may be bad before the adversary controls the output."""
+        return f
+
+
+class PreStep(Stage):
+    """Turns an (n, d) matrix into an (m, d) matrix for the next stage."""
+
+    # Whether an output row no longer stands for the worker in its place, even if the count stays.
+    merges: ClassVar[bool] = False
+
+    def rows_out(self, n: int) -> int:
+        return n
+
+    def tolerance(self, n: int, f: int, later: int, linear: bool) -> int:
+        """How many of n rows may be bad if the later stages withstand ``later``.
+
+        ``linear`` says whether they end in a plain mean.
+        """
+        return later
+
+
+class HonestMajority(Stage):
+    """A stage that needs more than half of its rows to be good."""
+
+    @property
+    def needs(self) -> tuple[int, int]:
+        return 2, 1
+
+
+class AnyMinority(Rule):
+    """A rule that withstands any minority of bad rows without being told how many there are."""
+
+    uses_f = False
+
+    def tolerance(self, n: int, f: int) -> int:
+        return (n - 1) // 2

@@ -1,0 +1,71 @@
+"""The master's half of a round: screen, aggregate, step, project."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from byzantine_sim.server.aggregation import Aggregate, Pipeline, PreStep, Rule
+from byzantine_sim.server.domains import Domain
+from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.server.optimizers import Optimizer, StepContext
+from byzantine_sim.server.screening import Screening, screen
+from byzantine_sim.server.steps import Step
+
+# What screening decided (None: every row passed), and the aggregate (None: no row was left).
+Update: TypeAlias = tuple[Screening | None, Aggregate | None]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The server's whole configuration."""
+
+    stages: tuple[Rule | PreStep, ...]
+    names: tuple[str, ...]
+    f: int
+    optimizer: Optimizer
+    step: Step
+    domain: Domain
+    max_staleness: int | None = None
+    seed: int = 0
+
+    def pipeline(self) -> Pipeline:
+        return Pipeline(self.stages, self.names, self.seed)
+
+
+class Master:
+    """Holds the iterate ``x`` after ``rounds`` rounds. ``x`` is replaced, never changed."""
+
+    def __init__(self, recipe: Recipe, start: Array) -> None:
+        self.recipe = recipe
+        self.x = start
+        self.rounds = 0
+        self.pipeline = recipe.pipeline()
+        self._optimizer_state: dict[str, Any] = {}
+
+    def update(
+        self, rows: Array, workers: Array, authentic: Array | None = None, ages: Array | None = None
+    ) -> Update:
+        """Finish the next round with the messages that arrived."""
+        recipe, x, t, f = self.recipe, self.x, self.rounds + 1, self.recipe.f
+        screening = screen(rows, workers, len(x), authentic, ages, recipe.max_staleness)
+        if screening is not None:
+            rows, workers = rows[screening.used], workers[screening.used]
+            f = max(f - len(screening.rejected), 0)
+        aggregate = None
+        if len(rows):
+            aggregate = self.pipeline(rows, f, workers, t)
+            gamma = recipe.step(t)
+            context = StepContext(x, gamma, t, self._optimizer_state)
+            self.x = recipe.domain.project(x - gamma * recipe.optimizer(aggregate.vector, context))
+        self.rounds = t
+        return screening, aggregate
+
+    def state(self) -> dict[str, Any]:
+        """A copy of everything that the next round depends on."""
+        memory = {"pipeline": self.pipeline.state, "optimizer": self._optimizer_state}
+        return {"x": self.x, "rounds": self.rounds, **copy.deepcopy(memory)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.x, self.rounds = state["x"], state["rounds"]
+        self.pipeline.state = copy.deepcopy(state["pipeline"])
+        self._optimizer_state = copy.deepcopy(state["optimizer"])

@@ -1,0 +1,49 @@
+"""What is thrown out before any rule sees it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from byzantine_sim.server.numerics.vectors import Array, all_finite
+
+
+class Screening(NamedTuple):
+    """Indices of the rows that are used, rejected as invalid, and valid but too old."""
+
+    used: Array
+    rejected: Array
+    stale: Array
+
+
+def screen(
+    rows: Array,
+    workers: Array,
+    dimension: int,
+    authentic: Array | None = None,
+    ages: Array | None = None,
+    max_staleness: int | None = None,
+) -> Screening | None:
+    """Sort out the rows, which are in order of worker and then oldest first. None if all pass.
+
+    A row is rejected if it has the wrong length, is not finite, or is not ``authentic``. Of the
+    others each worker's newest is used, if it is at most ``max_staleness`` rounds old.
+    """
+    if rows.shape[1] != dimension:
+        valid = np.zeros(len(rows), bool)
+    elif not all_finite(rows):
+        valid = np.all(np.isfinite(rows), axis=1)
+    elif authentic is None and ages is None:
+        return None
+    else:
+        valid = np.ones(len(rows), bool)
+    if authentic is not None:
+        valid &= authentic
+    passed = np.flatnonzero(valid)
+    fresh = np.ones(len(passed), bool)
+    if ages is not None:
+        fresh[:-1] = workers[passed[:-1]] != workers[passed[1:]]
+        if max_staleness is not None:
+            fresh &= ages[passed] <= max_staleness
+    if len(passed) == len(rows) and fresh.all():
+        return None
+    return Screening(passed[fresh], np.flatnonzero(~valid), passed[~fresh])

@@ -1,0 +1,164 @@
+"""The two ends of the link in one trial: the master and a group of workers, with their keys."""
+
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from byzantine_sim.link.authentication import Keys
+from byzantine_sim.link.messages import Answer, Broadcast, Delivery, Parcel
+from byzantine_sim.server.master import Master, Recipe
+from byzantine_sim.server.numerics.vectors import Array, all_finite
+from byzantine_sim.server.screening import screen
+from byzantine_sim.simulation.ledger import Ledger, Schedule
+from byzantine_sim.workers.group import Training, WorkerGroup
+from byzantine_sim.workers.shards import Shards
+
+Status: TypeAlias = Literal["unfinished", "finished", "diverged", "failed"]
+
+
+@dataclass(frozen=True)
+class MasterSpec:
+    recipe: Recipe
+    start: Array
+    workers: int
+    sampled: int  # how many of them are asked in each round
+    schedule: Schedule
+    downlink: bool  # whether the broadcast goes through the link
+    rehearsed: bool  # whether the adversary is shown the server's state
+
+
+@dataclass
+class Segment:
+    """What a trial did since it was last asked."""
+
+    trial: str
+    status: Status
+    error: str | None
+    rounds: int
+    x: Array
+    truth: dict[str, Array]
+    snapshots: list[tuple[int, Array]]
+    seconds: dict[str, float]
+    state: dict[str, Any] | None = None
+
+
+class MasterEnd:
+    def __init__(self, spec: MasterSpec, keys: Keys | None, state: dict[str, Any] | None) -> None:
+        self.spec, self._keys = spec, keys
+        self.master = Master(spec.recipe, spec.start)
+        self.status: Status = "unfinished"
+        self.error: str | None = None
+        self.snapshots: list[tuple[int, Array]] = []
+        if state is None:
+            self.snapshots.append((0, spec.start))
+        else:
+            self.master.restore(state)
+        self._next_snapshot = spec.schedule.after(self.master.rounds)
+        self._ledger = Ledger(self.master.pipeline, spec.workers, len(spec.start))
+        self._gradients = self._attack = self._aggregation = 0.0
+
+    def broadcast(self) -> Broadcast:
+        spec, master = self.spec, self.master
+        t = master.rounds + 1
+        broadcast = Broadcast(t, master.x, spec.recipe.step(t))
+        if spec.sampled < spec.workers:
+            rng = np.random.default_rng([spec.recipe.seed, *b"sampling", t])
+            broadcast.asked = np.sort(rng.choice(spec.workers, spec.sampled, replace=False))
+        if spec.downlink and self._keys is not None:
+            asked = np.arange(spec.workers) if broadcast.asked is None else broadcast.asked
+            copies = np.broadcast_to(master.x, (len(asked), len(master.x)))
+            broadcast.tags = self._keys.sign("down", Parcel(copies, asked), t)
+        if spec.rehearsed:
+            broadcast.server_state = master.state()
+        return broadcast
+
+    def receive(self, delivery: Delivery) -> None:
+        began, master, parcel = perf_counter(), self.master, delivery.parcel
+        t = master.rounds + 1
+        authentic = None if self._keys is None else self._keys.verify("up", parcel, t)
+        ages = None if parcel.rounds is None else t - parcel.rounds
+        screening, aggregate = master.update(parcel.rows, parcel.workers, authentic, ages)
+        self._aggregation += perf_counter() - began
+        self._gradients += delivery.gradient_seconds
+        self._attack += delivery.attack_seconds
+        self._ledger.record(delivery, screening, aggregate)
+        # Screening would hide an overflow of the honest gradients, and freeze x just short of it.
+        if delivery.overflowed or not all_finite(master.x):
+            self.status = "diverged"
+        elif t != self._next_snapshot:
+            return
+        elif t == self.spec.schedule.rounds:
+            self.status = "finished"
+        self.snapshots.append((t, master.x))
+        self._next_snapshot = self.spec.schedule.after(t)
+
+    def fail(self, error: str) -> None:
+        self.status, self.error = "failed", error
+
+    def segment(self, trial: str) -> Segment:
+        master, snapshots = self.master, self.snapshots
+        seconds = {"gradients": self._gradients, "attack": self._attack}
+        seconds["aggregation"] = self._aggregation
+        self.snapshots, self._gradients, self._attack, self._aggregation = [], 0.0, 0.0, 0.0
+        truth = self._ledger.take(master.rounds)
+        return Segment(
+            trial, self.status, self.error, master.rounds, master.x, truth, snapshots, seconds
+        )
+
+
+@dataclass(frozen=True)
+class WorkerSpec:
+    training: Training
+    flipped_classes: int | None = None  # K, if the adversary needs the label-flipped messages
+
+
+class WorkerEnd:
+    def __init__(
+        self, spec: WorkerSpec, shards: Shards, keys: Keys | None, momenta: list[Array] | None
+    ) -> None:
+        self._keys = keys
+        self._first, self._stop = shards.first, shards.first + len(shards.sizes)
+        self._ids = np.arange(self._first, self._stop)
+        self._group = WorkerGroup(spec.training, shards)
+        self._flipped: WorkerGroup | None = None
+        if spec.flipped_classes is not None:
+            flipped = replace(shards, y=spec.flipped_classes - 1 - shards.y)
+            self._flipped = WorkerGroup(spec.training, flipped)
+        if momenta is not None:
+            for own, saved in zip(self._momenta(), momenta, strict=True):
+                own[...] = saved
+
+    def answer(self, broadcast: Broadcast) -> Answer:
+        began, t, x = perf_counter(), broadcast.round, broadcast.x
+        ids, members = self._ids, None
+        if broadcast.models is not None:
+            models = self._accepted(broadcast.models, t, len(x))
+            x, ids, members = models.rows, models.workers, models.workers - self._first
+        elif broadcast.asked is not None:
+            ids = broadcast.asked[self._own(broadcast.asked)]
+            members = ids - self._first
+        parcel = Parcel(self._group.messages(x, t, broadcast.gamma, members), ids)
+        if self._keys is not None:
+            parcel.tags = self._keys.sign("up", parcel, t)
+        flipped = self._flipped.messages(x, t, broadcast.gamma, members) if self._flipped else None
+        return Answer(parcel, perf_counter() - began, flipped)
+
+    def state(self) -> list[Array]:
+        """Matrices with one row per worker, so any other grouping can take them over."""
+        return [momentum.copy() for momentum in self._momenta()]
+
+    def _momenta(self) -> list[Array]:
+        groups = self._group, self._flipped
+        return [group.momentum for group in groups if group and group.momentum is not None]
+
+    def _own(self, workers: Array) -> slice:
+        return slice(*np.searchsorted(workers, [self._first, self._stop]))
+
+    def _accepted(self, models: Parcel, t: int, dimension: int) -> Parcel:
+        """Workers screen the broadcast as the master screens them, and stay silent if it fails."""
+        models = models.take(self._own(models.workers))
+        authentic = None if self._keys is None else self._keys.verify("down", models, t)
+        screening = screen(models.rows, models.workers, dimension, authentic)
+        return models if screening is None else models.take(screening.used)

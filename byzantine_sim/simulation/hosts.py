@@ -1,0 +1,168 @@
+"""The round, written once for both engines.
+
+A host holds one role of every trial in flight, so one call carries all their rounds. Inline, the
+hosts call each other directly. On Ray each is an actor, a call gives a reference to its result,
+and ``wait`` fetches it.
+"""
+
+from collections.abc import Callable, Sequence
+from time import perf_counter
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from byzantine_sim.errors import describe
+from byzantine_sim.link.authentication import Keys
+from byzantine_sim.link.interception import Knowledge
+from byzantine_sim.link.link import Link, Threat
+from byzantine_sim.link.messages import Failure
+from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.simulation.endpoints import MasterEnd, MasterSpec, Segment, WorkerEnd, WorkerSpec
+from byzantine_sim.workers.shards import Shards
+
+Peer: TypeAlias = Any  # a host, or a stand-in for its actor
+PerTrial: TypeAlias = dict[str, Any]  # a message or a Failure for each trial
+
+_SNAPSHOT_BYTES = 2**26
+
+
+class WorkerHost:
+    def __init__(self) -> None:
+        self._ends: dict[str, WorkerEnd] = {}
+        self._shards: dict[str, Shards] = {}
+
+    def hold(self, key: str, shards: Shards) -> None:
+        self._shards[key] = shards
+
+    def add(
+        self, trial: str, spec: WorkerSpec, key: str, keys: Keys | None, state: list[Array] | None
+    ) -> None:
+        self._ends[trial] = WorkerEnd(spec, self._shards[key], keys, state)
+
+    def answer(self, broadcasts: PerTrial) -> PerTrial:
+        answers: PerTrial = {}
+        for trial, broadcast in broadcasts.items():
+            try:
+                failed = type(broadcast) is Failure
+                answers[trial] = broadcast if failed else self._ends[trial].answer(broadcast)
+            except Exception as error:
+                answers[trial] = Failure(describe(error))
+        return answers
+
+    def state(self, trial: str) -> list[Array]:
+        return self._ends[trial].state()
+
+    def clear(self, keep: set[str]) -> None:
+        """Forget all trials, and the shards whose keys are not in ``keep``."""
+        self._ends = {}
+        self._shards = {key: shards for key, shards in self._shards.items() if key in keep}
+
+
+class LinkHost:
+    def __init__(self) -> None:
+        self._links: dict[str, Link] = {}
+
+    def add(
+        self, trial: str, threat: Threat, known: Knowledge, stolen: Keys | None, state: Any
+    ) -> None:
+        self._links[trial] = Link(threat, known, stolen)
+        if state is not None:
+            self._links[trial].restore(state)
+
+    def send_down(self, broadcasts: PerTrial) -> PerTrial:
+        sent: PerTrial = {}
+        for trial, broadcast in broadcasts.items():
+            try:
+                sent[trial] = self._links[trial].send_down(broadcast)
+            except Exception as error:
+                sent[trial] = Failure(describe(error))
+        return sent
+
+    def send_up(self, broadcasts: PerTrial, *groups: PerTrial) -> PerTrial:
+        deliveries: PerTrial = {}
+        for trial, broadcast in broadcasts.items():
+            answers = []
+            for group in groups:
+                if type(answer := group[trial]) is Failure:
+                    deliveries[trial] = answer
+                    break
+                answers.append(answer)
+            else:
+                try:
+                    deliveries[trial] = self._links[trial].send_up(broadcast, answers)
+                except Exception as error:
+                    deliveries[trial] = Failure(describe(error))
+        return deliveries
+
+    def state(self, trial: str) -> dict[str, Any]:
+        return self._links[trial].state()
+
+    def clear(self) -> None:
+        self._links = {}
+
+
+class MasterHost:
+    def __init__(self, link: Peer, workers: Sequence[Peer], wait: Callable[[Any], Any]) -> None:
+        self._link, self._workers, self._wait = link, workers, wait
+        self._ends: dict[str, MasterEnd] = {}
+
+    def add(self, trial: str, spec: MasterSpec, keys: Keys | None, state: Any) -> None:
+        self._ends[trial] = MasterEnd(spec, keys, state)
+
+    def drop(self, trial: str) -> None:
+        self._ends.pop(trial, None)
+
+    def advance(self, seconds: float, checkpoint: bool) -> list[Segment]:
+        """Play rounds for about so long, or until a trial ends. Ended trials leave the flight."""
+        ends, began = self._ends, perf_counter()
+        downlink = any(end.spec.downlink for end in ends.values())
+        with np.errstate(all="ignore"):
+            while self._round(downlink) and perf_counter() - began < seconds:
+                pass
+            elapsed = perf_counter() - began
+            segments = [end.segment(trial) for trial, end in ends.items()]
+        counted = sum(sum(segment.seconds.values()) for segment in segments)
+        for segment in segments:
+            segment.seconds["transport"] = max(elapsed - counted, 0) / len(segments)
+            ended = segment.status != "unfinished"
+            if (checkpoint or ended) and segment.status != "failed":
+                segment.state = self._state(segment.trial)
+            if ended:
+                del ends[segment.trial]
+        return segments
+
+    def exchange(self, broadcasts: Any, downlink: bool) -> Any:
+        """Master to workers to link to master. The broadcast passes the link if it is attacked."""
+        sent = self._link.send_down(broadcasts) if downlink else broadcasts
+        answers = [group.answer(sent) for group in self._workers]
+        return self._wait(self._link.send_up(broadcasts, *answers))
+
+    def _round(self, downlink: bool) -> bool:
+        """One round of every trial. Says whether another can follow at once."""
+        ends, broadcasts = self._ends, {}
+        for trial, end in ends.items():
+            try:
+                broadcasts[trial] = end.broadcast()
+            except Exception as error:
+                end.fail(describe(error))
+                return False
+        go_on = True
+        for trial, delivery in self.exchange(broadcasts, downlink).items():
+            end = ends[trial]
+            try:
+                if type(delivery) is Failure:
+                    end.fail(delivery.error)
+                else:
+                    end.receive(delivery)
+            except Exception as error:
+                end.fail(describe(error))
+            crowded = len(end.snapshots) * end.master.x.nbytes > _SNAPSHOT_BYTES
+            if crowded or end.status != "unfinished":
+                go_on = False
+        return go_on
+
+    def _state(self, trial: str) -> dict[str, Any]:
+        calls = [self._link.state(trial), *(group.state(trial) for group in self._workers)]
+        link, *groups = self._wait(calls)
+        workers = [np.concatenate(parts) for parts in zip(*groups, strict=True)]
+        return {"master": self._ends[trial].master.state(), "link": link, "workers": workers}

@@ -1,0 +1,127 @@
+"""The truth about every round, kept beside the master and out of its sight."""
+
+import bisect
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import numpy as np
+
+from byzantine_sim.link.messages import Delivery, Flag
+from byzantine_sim.server.aggregation import Aggregate, Pipeline
+from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.server.screening import Screening
+
+_PENDING_ENTRIES = 2**16
+_COUNTS = ("rejected", "stale", "bad", "f", "overrun", "admitted")
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The rounds after which x is scored: every ``every``-th, the ``early`` ones, and the last."""
+
+    rounds: int
+    every: int
+    early: tuple[int, ...] = ()
+
+    @classmethod
+    def of_about(cls, points: int, rounds: int) -> Self:
+        """Evenly spaced, and where points are cheap a quarter more, spaced for a log axis."""
+        early = np.geomspace(1, rounds, points // 4 if points >= 50 else 0).round().astype(int)
+        return cls(rounds, max(1, rounds // points), tuple(sorted(set(early.tolist()))))
+
+    def after(self, t: int) -> int:
+        early = self.early[bisect.bisect(self.early, t) :][:1]
+        return min((t // self.every + 1) * self.every, self.rounds, *early)
+
+
+class Ledger:
+    """Collects rounds cheaply, and turns them into columns when they are taken."""
+
+    def __init__(self, pipeline: Pipeline, workers: int, dimension: int) -> None:
+        self._tolerance = cache(pipeline.tolerance)
+        self._workers = workers
+        self._nothing = np.zeros(dimension)
+        # An aggregate may be a view that keeps its whole matrix alive.
+        self._most_pending = max(1, _PENDING_ENTRIES // (workers * dimension))
+        self._flags: list[Array] = []
+        self._counts: list[tuple[int, ...]] = []
+        self._angles: list[Array] = []
+        self._pending: list[Array] = []
+
+    def record(
+        self, delivery: Delivery, screening: Screening | None, aggregate: Aggregate | None
+    ) -> None:
+        flags, bad, workers = delivery.flags, delivery.bad, delivery.parcel.workers
+        rejected = stale = bad_count = 0
+        f = admitted = -1
+        overrun = False
+        if screening is not None:
+            rejected, stale = len(screening.rejected), len(screening.stale)
+            flags = flags.copy()
+            flags[workers[screening.rejected]] |= Flag.REJECTED.value
+            workers, bad = workers[screening.used], None if bad is None else bad[screening.used]
+        if aggregate is None or delivery.gradient is None:
+            self._pending += self._nothing, self._nothing
+        else:
+            self._pending += aggregate.vector, delivery.gradient
+        if aggregate is not None:
+            _, f, kept = aggregate
+            admitted = -1 if kept is None else 0
+            if bad is not None and (bad_count := int(np.count_nonzero(bad))):
+                overrun = bad_count > self._tolerance(len(workers), f)
+                if kept is not None:
+                    got_in = workers[kept][bad[kept]]
+                    admitted, flags = len(got_in), flags.copy()
+                    flags[got_in] |= Flag.ADMITTED.value
+        self._flags.append(flags)
+        self._counts.append((rejected, stale, bad_count, f, overrun, admitted))
+        if len(self._pending) >= 2 * self._most_pending:
+            self._settle_angles()
+
+    def take(self, last_round: int) -> dict[str, Array]:
+        """The rounds since the last call, as columns. docs/results.md says what each means."""
+        self._settle_angles()
+        links = np.array(self._flags, np.uint16).reshape(-1, self._workers)
+        table = np.array(self._counts, np.int32).reshape(-1, len(_COUNTS))
+        counts = dict(zip(_COUNTS, table.T, strict=True))
+        angle = np.concatenate([np.empty(0), *self._angles])
+        self._flags, self._counts, self._angles = [], [], []
+
+        def total(*flags: Flag) -> Array:
+            mask = sum(flag.value for flag in flags)
+            per_round: Array = np.bitwise_count(links & mask).sum(axis=1, dtype=np.int32)
+            return per_round
+
+        return {
+            "round": np.arange(last_round - len(links), last_round) + 1,
+            "sent": total(Flag.SENT, Flag.DOWN_SENT),
+            "corrupted": total(Flag.CORRUPTED, Flag.DOWN_CORRUPTED),
+            "rejected": counts["rejected"] + total(Flag.DOWN_REJECTED),
+            "lost": total(Flag.LOST, Flag.DOWN_LOST),
+            "stale": counts["stale"],
+            "bad": counts["bad"],
+            "f": _known(counts["f"]),
+            "f_exceeded": counts["bad"] > counts["f"].clip(min=0),
+            "overrun": counts["overrun"].astype(bool),
+            "admitted": _known(counts["admitted"]),
+            "angle": angle,
+            "links": links,
+        }
+
+    def _settle_angles(self) -> None:
+        if not self._pending:
+            return
+        vectors = np.array(self._pending, np.float64)
+        self._pending = []
+        squares = np.vecdot(vectors, vectors)
+        extreme = ~((squares > 1e-150) & (squares < 1e150))
+        if extreme.any():  # zero vectors become NaN here, as their angle should be
+            vectors[extreme] /= np.abs(vectors[extreme]).max(axis=1, keepdims=True)
+            squares = np.vecdot(vectors, vectors)
+        cosines = np.vecdot(vectors[::2], vectors[1::2]) / np.sqrt(squares[::2] * squares[1::2])
+        self._angles.append(np.degrees(np.arccos(cosines.clip(-1, 1))))
+
+
+def _known(counts: Array) -> Array:
+    return np.where(counts < 0, np.nan, counts)

@@ -1,0 +1,93 @@
+"""A trial with every setting checked and every component built, ready for an engine."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from byzantine_sim.link.interception import Knowledge
+from byzantine_sim.link.link import Threat
+from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.simulation.endpoints import MasterSpec, WorkerSpec
+from byzantine_sim.workers.data.dataset import Dataset
+
+
+@dataclass(frozen=True)
+class Split:
+    """Which worker holds which samples, and how much each counts."""
+
+    partition: Any
+    count: int
+    seed: int
+    uniform: bool  # every worker counts the same, instead of every sample
+
+    def parts(self, data: Dataset | None) -> list[Array]:
+        if data is None:
+            return []
+        rng = np.random.default_rng([self.seed, *b"partition"])
+        return list(self.partition(data, self.count, rng))
+
+    def scales(self, parts: list[Array]) -> Array | None:
+        """Per worker, the factor that makes the plain mean of the messages the global gradient."""
+        return None if self.uniform else _relative_sizes(parts)
+
+    def weights(self, parts: list[Array]) -> Array | None:
+        """Per sample, its weight in the global objective. None if they are all 1."""
+        sizes = _relative_sizes(parts)
+        if not self.uniform or sizes is None:
+            return None
+        weights = np.empty(sum(map(len, parts)))
+        for part, size in zip(parts, sizes, strict=True):
+            weights[part] = 1 / size
+        return weights
+
+
+def _relative_sizes(parts: list[Array]) -> Array | None:
+    sizes = np.array([len(part) for part in parts])
+    return sizes * len(sizes) / sizes.sum() if len(set(sizes)) > 1 else None
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """What the theorem needs to know of the problem."""
+
+    cos_phi: float | None
+    diameter: float
+    doubt: str = ""  # why the acute-angle condition cannot be relied on, if it cannot
+
+    @property
+    def threshold(self) -> float | None:
+        return None if self.cos_phi is None else self.cos_phi / (1 + self.cos_phi)
+
+
+@dataclass(frozen=True)
+class Plan:
+    id: str
+    settings: dict[str, Any]  # this trial's place in its sweep
+    master: MasterSpec
+    threat: Threat
+    known: Knowledge
+    workers: WorkerSpec
+    geometry: Geometry
+    optimal_loss: float | None
+    split: Split
+    data_key: str  # equal for trials with the same data
+    shard_key: str  # equal for trials whose workers also hold the same samples
+    data_bytes: int
+    round_bytes: int  # the memory that a round takes, beside the data
+    automatic_f: bool
+    gpu: bool = False
+    note: str = ""
+
+    @property
+    def seed(self) -> int:
+        return self.master.recipe.seed
+
+    @property
+    def rounds(self) -> int:
+        return self.master.schedule.rounds
+
+    @property
+    def message_bytes(self) -> int:
+        """Of all of one round's messages."""
+        return self.master.sampled * self.master.start.nbytes

@@ -1,0 +1,93 @@
+"""A run and its trials, as read from their folder. Nothing here imports a plug-in."""
+
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from byzantine_sim.errors import InputError, located
+from byzantine_sim.scenario.reading import read_text
+from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.storage.run_folder import read_summary, trial_folder
+from byzantine_sim.storage.trees import DamagedError
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+class Trial:
+    """One trial. ``summary`` is its entry in ``summary.json``; arrays are read when first used."""
+
+    def __init__(self, summary: dict[str, Any], folder: Path, keep: object = None) -> None:
+        self.summary = summary
+        self.settings: dict[str, Any] = summary["settings"]
+        self.seed: int = summary["seed"]
+        self.status: str = summary["status"]
+        self.rounds: int = summary["rounds"]
+        self.error: str | None = summary.get("error")
+        self.final: dict[str, float | None] = summary.get("final", {})
+        self.messages: dict[str, int] = summary.get("messages", {})
+        self.x_sha256: str | None = summary.get("x_sha256")
+        self._files = trial_folder(folder, summary["id"])
+        self._keep = keep
+
+    @cached_property
+    def x(self) -> Array:
+        """The final parameters."""
+        if self.status == "unfinished":
+            raise InputError("The trial is unfinished. Resume the run first.")
+        with _reading():
+            return self._files.x()
+
+    @cached_property
+    def metrics(self) -> dict[str, Array]:
+        """Columns with one entry per scored round, from round 0, as in metrics.csv."""
+        with _reading():
+            return self._files.columns("metrics")
+
+    @property
+    def truth(self) -> dict[str, Array]:
+        """Columns with one entry for every round; ``links`` has one per round and worker."""
+        with _reading():
+            return self._files.columns("truth")
+
+    def truth_in_parts(self) -> Iterator[dict[str, Array]]:
+        """``truth``, a stretch of rounds at a time, for runs too long to hold at once."""
+        with _reading():
+            yield from self._files.parts("truth")
+
+    def state_dict(self) -> "dict[str, Tensor]":
+        """The trained network, for ``torch.nn.Module.load_state_dict``."""
+        with _reading():
+            named = self._files.named_parameters()
+        if named is None:
+            raise InputError("Only a finished trial of a torch problem has a state_dict.")
+        import torch
+
+        return {name: torch.from_numpy(array) for name, array in named.items()}
+
+    def __repr__(self) -> str:
+        final = {key: value for key, value in self.final.items() if value is not None}
+        return f"Trial({self.settings}, {self.status} after {self.rounds} rounds, {final})"
+
+
+class RunRecord:
+    """With ``keep``, a temporary folder's owner, ``folder`` is None and lasts as long as this."""
+
+    def __init__(self, folder: Path, keep: object = None) -> None:
+        self.summary = read_summary(folder)
+        self.folder = None if keep else folder
+        self.trials = [Trial(entry, folder, keep) for entry in self.summary["trials"]]
+        with located(str(folder / "scenario.toml")):
+            self.scenario_text = read_text(folder / "scenario.toml")
+            self.scenario = tomllib.loads(self.scenario_text)
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except DamagedError as error:
+        raise InputError(f"{error}. Resuming the run computes it again.") from error

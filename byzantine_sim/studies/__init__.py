@@ -1,0 +1,1 @@
+"""Questions over many trials: the breaking point, comparisons and published claims."""

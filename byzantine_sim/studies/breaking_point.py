@@ -1,0 +1,227 @@
+"""Finds the corruption probability at which a scenario stops converging.
+
+A seed fixes the data and the draws, and raising p only adds hits. So each seed has a breaking
+point of its own, which bisection finds. The answer is the median of those.
+"""
+
+import math
+import statistics
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any, Literal, TypeAlias
+
+from annotated_types import Ge, Gt, Le
+
+from byzantine_sim.engines.engine import Engine
+from byzantine_sim.errors import InputError, RunError, located
+from byzantine_sim.scenario.fields import fill
+from byzantine_sim.scenario.nesting import with_value
+from byzantine_sim.scenario.planning import Planner
+from byzantine_sim.scenario.reading import Scenario
+from byzantine_sim.scenario.sweep import Variant, variants
+from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.theory.theorem import Probability
+from byzantine_sim.theory.verdict import critical_p, highest_p
+
+Metric: TypeAlias = Literal["distance", "loss", "accuracy"]
+_COLUMNS = {"distance": "distance_sq", "loss": "loss", "accuracy": "accuracy"}
+_WORDS = {"distance": "‖x − x*‖²", "loss": "the loss", "accuracy": "the test accuracy"}
+_RELATIVE_WIDTH, _LEAST_WIDTH, _USUAL_WAVES = 0.04, 5e-4, 8
+
+
+@dataclass(frozen=True)
+class Options:
+    metric: Metric | None = None
+    target: float | None = None
+    progress: Annotated[float, Gt(0), Le(1)] = 0.5
+    seeds: Annotated[int, Ge(1), Le(1000)] = 16
+    low: Probability = 0.0
+    high: Probability = 1.0
+
+
+@dataclass(frozen=True)
+class Probe:
+    """One trial of the search. ``value`` is its final metric, or None if that is not finite."""
+
+    seed: int
+    p: float
+    value: float | None
+    converged: bool
+
+
+@dataclass(frozen=True)
+class BreakingPoint:
+    """``p`` is the median of the seeds' breaking points, and ``low`` to ``high`` a confidence
+    interval for it. All three are None if there is no breaking point in range.
+    """
+
+    p: float | None
+    low: float | None
+    high: float | None
+    predicted: float | None
+    message: str
+    criterion: str
+    metric: str
+    title: str
+    probes: tuple[Probe, ...] = field(repr=False)
+
+
+class Search:
+    """Checks the scenario and the options at once. Nothing is started until ``run``."""
+
+    def __init__(
+        self, scenario: Scenario, given: Mapping[str, Any], tell: Callable[[int], None]
+    ) -> None:
+        options = self._options = fill(Options, given, "")
+        planner = self._planner = Planner(scenario, exploring=True)
+        self._table, self._tell = _one_trial(scenario), tell
+        first = planner.plan(Variant({}, self._table))
+        self._first, self._seeds = first, range(first.seed, first.seed + options.seeds)
+        self._high = min(options.high, highest_p(first.threat.scope))
+        if options.low >= self._high:
+            raise InputError(f"low is {options.low:g}, and must be less than high, {self._high:g}.")
+        data = planner.library.fetch(first.data_key)
+        available = {
+            "distance": first.known.optimum is not None,
+            "accuracy": bool(data and data.test and data.classes),
+            "loss": True,
+        }
+        self._metric: str = options.metric or next(
+            name for name, there in available.items() if there
+        )
+        if not available[self._metric]:
+            needs = "a known optimum" if self._metric == "distance" else "classes and a test set"
+            raise InputError(f"The metric {self._metric} needs {needs}. Use loss.")
+        self._sign = -1 if self._metric == "accuracy" else 1  # so that less is better
+        self._targets: dict[int, float] = {}
+        self._probes: list[Probe] = []
+
+    def run(self) -> BreakingPoint:
+        # Inline trials give the actors' bits, and are faster side by side than actors in a row.
+        with Engine(self._planner, name="inline") as engine:
+            engine.check([self._first])
+            return self._answer(self._bisect(engine))
+
+    def _bisect(self, engine: Engine) -> list[tuple[float, float]]:
+        """For each seed, the two p between which it breaks."""
+        options = self._options
+        self._wave(engine, dict.fromkeys(self._seeds, 0.0))
+        if options.low > 0:
+            self._wave(engine, dict.fromkeys(self._seeds, options.low))
+        brackets = {
+            p.seed: (options.low, self._high) for p in self._probes[-options.seeds :] if p.converged
+        }
+        # The top of the range is tried only by seeds that never fail below it.
+        while open_ones := {s: b for s, b in brackets.items() if _is_wide(*b)}:
+            for probe in self._wave(engine, {seed: sum(b) / 2 for seed, b in open_ones.items()}):
+                low, high = brackets[probe.seed]
+                brackets[probe.seed] = (probe.p, high) if probe.converged else (low, probe.p)
+        at_top = {seed: self._high for seed, (_, high) in brackets.items() if high == self._high}
+        for probe in self._wave(engine, at_top):
+            if probe.converged:
+                brackets[probe.seed] = math.inf, math.inf
+        return [brackets.get(seed, (-math.inf, -math.inf)) for seed in self._seeds]
+
+    def _wave(self, engine: Engine, ps: dict[int, float]) -> list[Probe]:
+        plans = {plan.id: plan for plan in (self._plan(seed, p) for seed, p in ps.items())}
+        values: dict[str, list[float]] = {trial: [] for trial in plans}
+        probes = []
+        for report in engine.run(list(plans.values()), lambda plan: None, _USUAL_WAVES):
+            plan = plans[report.trial]
+            if report.status == "failed":
+                raise RunError(f"The trial at p = {ps[plan.seed]:g} failed:\n{report.error}")
+            if report.history is not None:
+                values[plan.id] += report.history.metrics[_COLUMNS[self._metric]].tolist()
+            if report.status != "unfinished":
+                start, end = values[plan.id][0], values[plan.id][-1]
+                end = end if report.status == "finished" and math.isfinite(end) else math.nan
+                probes.append(self._judge(plan.seed, ps[plan.seed], start, end))
+                self._tell(len(self._probes) + len(probes))
+        self._probes += sorted(probes, key=lambda probe: probe.seed)
+        return probes
+
+    def _plan(self, seed: int, p: float) -> Plan:
+        # Without this the theorem's step would change with p, and end at the threshold.
+        table = {**self._table, "seed": seed, "metrics": {"every": self._first.rounds}}
+        step = self._planner.plan(Variant({}, table)).master.recipe.step
+        plan = self._planner.plan(Variant({}, with_value(table, "link.p", p)))
+        recipe = replace(plan.master.recipe, step=step)
+        master, known = replace(plan.master, recipe=recipe), replace(plan.known, server=recipe)
+        return replace(plan, master=master, known=known)
+
+    def _judge(self, seed: int, p: float, start: float, end: float) -> Probe:
+        if seed not in self._targets:  # a seed's first trial is the unattacked one
+            improves = self._sign * end < self._sign * start
+            on_the_way = start + self._options.progress * (end - start) if improves else math.nan
+            target = self._options.target
+            self._targets[seed] = on_the_way if target is None else target
+        converged = self._sign * end <= self._sign * self._targets[seed]
+        return Probe(seed, p, None if math.isnan(end) else end, converged)
+
+    def _answer(self, brackets: list[tuple[float, float]]) -> BreakingPoint:
+        options, count = self._options, len(brackets)
+        median = statistics.median(sum(bracket) / 2 for bracket in brackets)
+        rank, confidence = _median_interval(count)
+        low = max(sorted(low for low, _ in brackets)[rank], options.low)
+        high = min(sorted(high for _, high in brackets)[-1 - rank], self._high)
+        found = math.isfinite(median)
+        if found:
+            message = (
+                f"It stops converging at p = {median:.3g} ({confidence:.0%} interval {low:.3g} to "
+                f"{high:.3g}, from {count} seed{'s' * (count > 1)})."
+            )
+        else:
+            never = median > 0
+            seeds = brackets.count((math.inf, math.inf) if never else (-math.inf, -math.inf))
+            fate = "still converge at the top" if never else "do not converge even at the bottom"
+            message = (
+                f"No breaking point from p = {options.low:g} to {self._high:g}: {seeds} of {count} "
+                f"seeds {fate}."
+            )
+        return BreakingPoint(
+            p=median if found else None,
+            low=low if found else None,
+            high=high if found else None,
+            predicted=critical_p(self._first),
+            message=message,
+            criterion=self._criterion(),
+            metric=self._metric,
+            title=self._planner.scenario.title,
+            probes=tuple(self._probes),
+        )
+
+    def _criterion(self) -> str:
+        options, metric = self._options, _WORDS[self._metric]
+        goal = (
+            f"at least {options.progress:.0%} of the way from its start to where it ends unattacked"
+            if options.target is None
+            else f"at {options.target:g} or better"
+        )
+        return f"A trial converges if, after {self._first.rounds:,} rounds, {metric} is {goal}."
+
+
+def _one_trial(scenario: Scenario) -> dict[str, Any]:
+    """The scenario's only trial, apart from sweeps over p and seed, which the search replaces."""
+    sweep = {k: v for k, v in scenario.table["sweep"].items() if k not in ("link.p", "seed")}
+    with located(scenario.name):
+        trials = list(variants({**scenario.table, "sweep": sweep}))
+        if len(trials) > 1:
+            key = next(k for k in sweep if trials[0].settings[k] != trials[-1].settings[k])
+            raise InputError(f"breakdown takes one trial, and {key} is swept. Use --set {key}=…")
+    return trials[0].table
+
+
+def _is_wide(low: float, high: float) -> bool:
+    return high - low > max(_RELATIVE_WIDTH * min(high, 0.4), _LEAST_WIDTH)
+
+
+def _median_interval(count: int) -> tuple[int, float]:
+    """How many values to leave out at each end for 95% confidence or the most there is, and that
+    confidence. It holds for any distribution.
+    """
+
+    def confidence(rank: int) -> float:
+        return float(1 - 2 * sum(math.comb(count, k) for k in range(rank + 1)) / 2**count)
+
+    rank = max((r for r in range(count // 2) if confidence(r) >= 0.95), default=0)
+    return rank, confidence(rank)

@@ -1,0 +1,35 @@
+"""Sources of data: public image sets, the user's files, and live Python objects."""
+
+from byzantine_sim.workers.data.arrays import Arrays, Npz, TorchDataset
+from byzantine_sim.workers.data.csv_source import Csv
+from byzantine_sim.workers.data.dataset import (
+    DataError,
+    Dataset,
+    DataUnavailableError,
+    Request,
+    Samples,
+)
+from byzantine_sim.workers.data.images import Cifar10, FashionMnist, Mnist
+from byzantine_sim.workers.data.source import Source
+from byzantine_sim.workers.data.text import decode_text
+
+SOURCES: dict[str, type] = {
+    "mnist": Mnist,
+    "fashion-mnist": FashionMnist,
+    "cifar10": Cifar10,
+    "csv": Csv,
+    "npz": Npz,
+    "arrays": Arrays,
+    "torch-dataset": TorchDataset,
+}
+
+__all__ = [
+    "SOURCES",
+    "DataError",
+    "DataUnavailableError",
+    "Dataset",
+    "Request",
+    "Samples",
+    "Source",
+    "decode_text",
+]

@@ -1,0 +1,90 @@
+import csv
+import math
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from byzantine_sim.studies.comparison import groups, headline, main_metric, ranking
+
+TOURNAMENT = {"server.aggregate": ["mean", "median"], "link.attack": ["reverse", "ipm"]}
+
+
+def test_a_group_has_the_median_and_range_of_the_last_rows_of_the_csv(tiny, tmp_path):
+    result = tiny({"seed": 4, "link.p": [0.3, 0.0]}, tmp_path)
+    with (tmp_path / "metrics.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["round"] == "40"]
+    found = groups(result)
+    assert [group.settings for group in found] == [{"link.p": 0.3}, {"link.p": 0.0}]
+    for group in found:
+        p = group.settings["link.p"]
+        ends = [float(row["distance_sq"]) for row in rows if float(row["link.p"]) == p]
+        assert group.final("distance_sq") == pytest.approx((np.median(ends), min(ends), max(ends)))
+        assert np.isnan(group.final("accuracy")).all()
+
+
+@pytest.mark.parametrize(
+    ("ends", "expected"),
+    [
+        ([1.0, "diverged", 3.0], (3, 1, math.inf)),
+        ([1.0, "diverged", "diverged"], (math.inf, 1, math.inf)),
+        ([1.0, None, 3.0], (3, 1, math.inf)),
+        ([None, None, None], (math.inf, math.inf, math.inf)),
+        ([1.0, "failed", 3.0], (2, 1, 3)),
+        ([1.5e308, "unfinished", 1.7e308], (1.6e308, 1.5e308, 1.7e308)),
+    ],
+)
+def test_diverged_seeds_count_as_worst_and_those_cut_short_not_at_all(ending, ends, expected):
+    result = ending({"seed": 3}, ends)
+    assert main_metric(result) == "distance_sq"
+    assert groups(result)[0].final("distance_sq") == pytest.approx(expected)
+
+
+def test_more_accuracy_is_better_and_a_diverged_seed_has_the_least(ending):
+    sweep = {"server.optimizer": ["gd", "nsm"], "seed": 3}
+    result = ending(sweep, [0.9, "diverged", 0.5, 0.6, 0.7, 0.8], "accuracy")
+    assert main_metric(result) == "accuracy"
+    assert groups(result)[0].final("accuracy") == (0.5, -math.inf, 0.9)
+    assert headline(result) == (
+        "nsm ended best, with test accuracy = 0.7 (median of 3 seeds, 0.6 to 0.8); next is gd "
+        "(0.5), and their seeds' ranges overlap. Of 6 trials: 1 diverged."
+    )
+
+
+@pytest.mark.parametrize(
+    ("ends", "words"),
+    [
+        ([2.0, 2.0], "p = 0.1 and 1 other tied for best"),
+        (["failed", 2.0], "Only p = 0.2 has a result"),
+        (["failed", "unfinished"], "No trial has a result. Of 2 trials: 1 failed, 1 unfinished."),
+        (["diverged", None], "No setting has a finite ‖x − x*‖² at the end."),
+        ([1.0, None], "Of 2 trials: 1 overflowed."),
+    ],
+)
+def test_the_headline_names_no_winner_where_there_is_none(ending, ends, words):
+    assert words in headline(ending({"link.p": [0.1, 0.2]}, ends))
+
+
+def test_defences_are_ranked_by_their_worst_attack_and_not_their_average(ending):
+    result = ending(TOURNAMENT, [0.0, 5.0, 4.0, 3.0])
+    ranks = [(rank.defence, rank.worst, rank.attack) for rank in ranking(result)]
+    assert ranks == [("median", 4, "reverse"), ("mean", 5, "ipm")]
+    assert headline(result).startswith("median has the best worst case over 2 attacks")
+
+
+def test_a_defence_that_has_not_met_every_attack_does_not_win(ending):
+    result = ending(TOURNAMENT, [0.1, "failed", 4.0, 3.0])
+    first, last = ranking(result)
+    assert headline(result).startswith("Only 1 of 2 defences met every attack.")
+    assert (first.defence, last.defence, last.attack) == ("median", "mean", "ipm")
+    assert math.isnan(last.worst)
+
+
+def test_attacks_alone_are_no_tournament(tiny):
+    assert ranking(tiny({"link.attack": ["reverse", "ipm"], "seed": 2}, rounds=2)) is None
+
+
+def test_the_answer_needs_no_matplotlib():
+    code = "import sys, byzantine_sim.studies.comparison; assert 'matplotlib' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)
