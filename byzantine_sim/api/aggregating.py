@@ -42,8 +42,7 @@ def aggregate(rule: Any, messages: Any, f: int = 0, *, seed: int = 0) -> Any:
     workers = np.arange(len(rows))
     with reproducible_arithmetic():
         if (screening := screen(rows, workers, rows.shape[1])) is not None:
-            rows, workers = rows[screening.used], screening.used
-            f = max(f - len(screening.rejected), 0)
+            rows, workers, f = screening.leaves(rows, workers, f)
         if not len(rows):
             raise InputError("No row of messages is finite.")
         return pipeline(rows, int(f), workers, 1).vector.copy()

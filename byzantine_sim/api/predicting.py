@@ -7,7 +7,6 @@ from typing import Any
 from byzantine_sim.engines.process import reproducible_arithmetic
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.scenario.reading import Source, read
-from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.theory.verdict import Assessment, assess, critical_p
 
 
@@ -24,9 +23,8 @@ def predict(scenario: Source, overrides: Mapping[str, Any] | None = None) -> Pre
     """The angle, threshold, effective p, f, the theorem's step and bound, and a verdict."""
     with reproducible_arithmetic():
         plans = Planner(read(scenario, overrides), exploring=True).plans()
-        trials = tuple(map(prediction, plans))
+        trials = tuple(
+            Prediction(**asdict(assess(plan)), critical_p=critical_p(plan), settings=plan.settings)
+            for plan in plans
+        )
     return replace(trials[0], trials=trials if len(trials) > 1 else ())
-
-
-def prediction(plan: Plan) -> Prediction:
-    return Prediction(**asdict(assess(plan)), critical_p=critical_p(plan), settings=plan.settings)

@@ -16,7 +16,8 @@ from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.scenario.reading import Scenario, Source, read
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.storage import run_folder
-from byzantine_sim.storage.summary import Summary
+from byzantine_sim.storage.run_folder import Summary
+from byzantine_sim.storage.trial_folder import TrialFolder
 
 
 class Watcher:
@@ -86,7 +87,7 @@ class Run:
                 run_folder.require_same_run(folder, {plan.id for plan in self.plans})
                 with reproducible_arithmetic(), self._engine as engine:
                     summary = Summary(folder, self._planner, self.plans)
-                    _play(engine, self.plans, summary, scratch is None, watcher or Watcher())
+                    _run_trials(engine, self.plans, summary, scratch is None, watcher or Watcher())
                 summary.write(perf_counter() - began)
                 result = Result(folder, keep=scratch)
                 if scratch is None:
@@ -103,21 +104,18 @@ class Run:
         return result
 
 
-def _play(
+def _run_trials(
     engine: Engine, plans: Sequence[Plan], summary: Summary, kept: bool, watcher: Watcher
 ) -> None:
     distinct = {plan.id: plan for plan in plans}
-    folders = {trial: run_folder.trial_folder(summary.folder, trial, kept) for trial in distinct}
+    folders = {trial: TrialFolder(summary.folder, trial, kept) for trial in distinct}
     to_run = [plan for plan in distinct.values() if not folders[plan.id].is_done()]
     run_folder.remove_drafts(summary.folder)
     summary.write(unfinished={plan.id for plan in to_run})
     watcher.planned(summary.entries, sum(p.rounds for p in to_run), len(distinct) - len(to_run))
-    reports = engine.run(to_run, lambda plan: folders[plan.id].restore(plan.rounds))
-    with closing(reports):
-        for report in reports:
-            if report.history is not None or report.status != "unfinished":
-                folders[report.trial].write(report)
-            going = report.status == "unfinished"
-            watcher.advanced(
-                report.trial, report.rounds if going else distinct[report.trial].rounds
-            )
+    with closing(engine.run(to_run, lambda plan: folders[plan.id].restore(plan.rounds))) as news:
+        for progress in news:
+            trial, ended = progress.trial, progress.status != "unfinished"
+            if progress.history is not None or ended:
+                folders[trial].write(progress)
+            watcher.advanced(trial, distinct[trial].rounds if ended else progress.rounds)

@@ -131,11 +131,10 @@ def predict(scenario: Source, settings: Set = None, as_json: Json = False) -> No
     with command(as_json) as terminal:
         from byzantine_sim.api import predicting
         from byzantine_sim.cli.listings import show_prediction
-        from byzantine_sim.storage.files import strict
 
         prediction = predicting.predict(scenario, _overrides(settings))
         if as_json:
-            terminal.json(strict(asdict(prediction)))
+            terminal.json(asdict(prediction))
         else:
             show_prediction(terminal, prediction)
 
@@ -192,13 +191,12 @@ def show(scenario: Source, settings: Set = None, as_json: Json = False) -> None:
         from byzantine_sim.scenario.reading import bundled, find, read
         from byzantine_sim.scenario.sections import Settings
         from byzantine_sim.scenario.sweep import variants
-        from byzantine_sim.storage.files import strict
 
         resolved = read(scenario, _overrides(settings))
         with located(scenario):
             fill(Settings, next(variants(resolved.table)).table, "")
         if as_json:
-            terminal.json(strict(writable(resolved.table)))
+            terminal.json(writable(resolved.table))
         elif not settings and find(scenario) in bundled().values():
             terminal.verbatim(find(scenario).read_text(encoding="utf-8"))  # with its comments
         else:

@@ -20,7 +20,6 @@ from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.labels import number
 from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.reading import Scenario
-from byzantine_sim.storage.files import strict
 
 
 def new_folder(name: str) -> Path:
@@ -66,7 +65,7 @@ def search_and_show(terminal: Terminal, scenario: Scenario, options: Table, out:
         task = bar.add_task("searching", total=None)
         found = find(scenario, options, out, lambda count: bar.update(task, completed=count))
     if terminal.as_json:
-        terminal.json(strict(asdict(found)))
+        terminal.json(asdict(found))
         return
     terminal.say(found.message, "bold")
     if found.predicted is not None:

@@ -1,6 +1,5 @@
 """Where a command's words go, and how it ends."""
 
-import json
 import logging
 import signal
 import sys
@@ -12,6 +11,7 @@ import typer
 from rich.console import Console
 
 from byzantine_sim.errors import InputError, RunError
+from byzantine_sim.storage.files import to_json
 
 
 class Terminal:
@@ -36,7 +36,7 @@ class Terminal:
         self._stdout.flush()
 
     def json(self, value: Any) -> None:
-        self.verbatim(json.dumps(value, indent=1, allow_nan=False) + "\n")
+        self.verbatim(to_json(value))
 
 
 class _Warnings(logging.Handler):

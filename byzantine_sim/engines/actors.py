@@ -1,74 +1,72 @@
-"""The ``ray`` engine: flights of trials on actors, which are replaced when they die."""
+"""The ``ray`` engine: batches of trials on actors, which are replaced when they die."""
 
 import logging
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from ray.exceptions import RayError, RayTaskError
 
-from byzantine_sim.engines.placement import seats
+from byzantine_sim.engines.placement import place
 from byzantine_sim.engines.process import Setup
-from byzantine_sim.engines.remote import Troupe
-from byzantine_sim.engines.runner import Fetch, Job, Stage, State
+from byzantine_sim.engines.remote import Actors
+from byzantine_sim.engines.runner import Fetch, Job, Restore, Runner
 from byzantine_sim.errors import RunError
 from byzantine_sim.scenario.sections import EngineSettings
 from byzantine_sim.simulation.plan import Plan
-from byzantine_sim.simulation.recording import Report
+from byzantine_sim.simulation.recording import Progress
 
 log = logging.getLogger("byzantine_sim")
 
 
 def run_on_actors(
-    flights: Sequence[Sequence[Plan]],
-    restore: Callable[[Plan], State | None],
+    batches: Sequence[Sequence[Plan]],
+    restore: Restore,
     fetch: Fetch,
     settings: EngineSettings,
     setup: Setup,
-) -> Iterator[Report]:
-    plans = [plan for flight in flights for plan in flight]
-    workers, gpu = max(plan.master.workers for plan in plans), any(plan.gpu for plan in plans)
-    troupe = Troupe()
-    stage: Stage | None = None
+) -> Iterator[Progress]:
+    plans = [plan for batch in batches for plan in batch]
+    workers = max(plan.master.workers for plan in plans)
+    actors = Actors()
+    runner: Runner | None = None
 
-    def attempt(jobs: dict[str, Job]) -> Iterator[Report]:
-        """Fly until a process dies. ``jobs`` keeps what is left, at its last checkpoint."""
-        nonlocal stage
-        if stage is None:
-            stage = troupe.assemble(
-                seats(settings.actors, workers, settings.resources or {}, gpu), setup
-            )
-        for report in stage.fly(list(jobs.values()), fetch, settings.checkpoint_seconds):
-            if report.status != "unfinished":
-                del jobs[report.trial]
-            elif report.state is not None:
-                jobs[report.trial] = jobs[report.trial]._replace(state=report.state)
-            yield report
+    def attempt(jobs: dict[str, Job]) -> Iterator[Progress]:
+        """Run until a process dies. ``jobs`` keeps what is left, at its last checkpoint."""
+        nonlocal runner
+        if runner is None:
+            runner = actors.start(place(plans, settings.resources, workers, settings.actors), setup)
+        for progress in runner.run(list(jobs.values()), fetch, settings.checkpoint_seconds):
+            if progress.status != "unfinished":
+                del jobs[progress.trial]
+            elif progress.state is not None:
+                jobs[progress.trial] = jobs[progress.trial]._replace(state=progress.state)
+            yield progress
 
     try:
-        for flight in flights:
-            waiting = deque([{plan.id: Job(plan, restore(plan)) for plan in flight}])
+        for batch in batches:
+            waiting = deque([{plan.id: Job(plan, restore(plan)) for plan in batch}])
             deaths = 0
             while waiting:
                 jobs = waiting[0]
                 try:
-                    for report in attempt(jobs):
-                        deaths = 0 if report.history is not None else deaths
-                        yield report
+                    for progress in attempt(jobs):
+                        deaths = 0 if progress.history is not None else deaths
+                        yield progress
                 except RayError as error:
-                    cause, deaths, stage = cause_of_death(error), deaths + 1, None
-                    troupe.dismiss()
+                    cause, deaths, runner = cause_of_death(error), deaths + 1, None
+                    actors.stop()
                     if deaths <= settings.retries:
                         log.warning("%s Going on from the last checkpoint with new actors.", cause)
                         continue
-                    if len(jobs) > 1:  # one of them may be to blame, so each now flies alone
+                    if len(jobs) > 1:  # one of them may be to blame, so each now runs alone
                         waiting.extend({trial: job} for trial, job in jobs.items())
                     else:
                         [job] = jobs.values()
-                        yield Report.of_failure(*job, f"{cause} Gave up after {deaths} tries.")
+                        yield job.given_up(cause, deaths)
                 waiting.popleft()
                 deaths = 0
     finally:
-        troupe.dismiss()
+        actors.stop()
 
 
 def cause_of_death(error: BaseException) -> str:

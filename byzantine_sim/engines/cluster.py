@@ -12,7 +12,6 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -25,6 +24,7 @@ from byzantine_sim.errors import InputError, RunError, causes
 
 _CONNECT_SECONDS = 5
 _JOIN_SECONDS = 18
+_FRESH_TOKEN = secrets.token_hex(32)
 _TUNING = {
     "max_direct_call_object_size": 2**20,  # up to here, a call is faster than the object store
     # Records of every call, for a dashboard that is not started.
@@ -101,17 +101,12 @@ def _token() -> dict[str, str]:
     with suppress(OSError):
         path.parent.mkdir(exist_ok=True)
         with tempfile.NamedTemporaryFile("w", dir=path.parent) as draft:  # readable by its owner
-            draft.write(_fresh_token())
+            draft.write(_FRESH_TOKEN)
             draft.flush()
             os.link(draft.name, path)  # fails if there is a token already
     if os.access(path, os.R_OK):
         return {"RAY_AUTH_TOKEN_PATH": str(path)}
-    return {"RAY_AUTH_TOKEN": _fresh_token()}
-
-
-@cache
-def _fresh_token() -> str:
-    return secrets.token_hex(32)
+    return {"RAY_AUTH_TOKEN": _FRESH_TOKEN}
 
 
 @contextmanager

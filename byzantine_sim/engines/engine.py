@@ -1,47 +1,42 @@
 """Chooses where trials run, and starts Ray only when it is needed."""
 
 import os
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from time import perf_counter
-from typing import Literal, Self
+from typing import Literal
 
-from byzantine_sim.engines.process import Setup
-from byzantine_sim.engines.runner import Job, Stage, State
+from byzantine_sim.engines.process import Setup, thread_count
+from byzantine_sim.engines.runner import Job, Restore, Runner
 from byzantine_sim.errors import InputError, located
 from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.simulation.plan import Plan
-from byzantine_sim.simulation.recording import Report
-from byzantine_sim.workers.threads import thread_count
+from byzantine_sim.simulation.recording import Progress
 
 _WORTH_RAY_SECONDS = 20.0  # starting and stopping Ray takes several seconds
-_FLIGHT_BYTES = 2**30
-_FLIGHT_TRIALS = 64
+_BATCH_BYTES = 2**30
+_BATCH_TRIALS = 64
 _ACTOR_BYTES = 120 * 2**20
 
 
-class Engine:
+class Engine(ExitStack):
+    """A cluster that it has started or joined is let go at the end of its ``with``."""
+
     def __init__(self, planner: Planner, name: Literal["ray", "inline"] | None = None) -> None:
+        super().__init__()
         self.settings = replace(planner.engine, name=name or planner.engine.name)
         self.fetch, self._folders = planner.library.fetch, tuple(planner.loader.used_folders)
         self.address = self.settings.address or os.environ.get("RAY_ADDRESS") or None
         self._setup: Setup | None = None
-        self._exits = ExitStack()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._exits.close()
 
     def check(self, plans: Sequence[Plan]) -> None:
         """Refuse what this machine cannot do. A cluster is checked once it is joined."""
         settings = self.settings
         if self.address and (settings.name == "ray" or self._may_fan_out(plans)):
             return
-        needed = max(plan.round_bytes + 2 * plan.data_bytes for plan in plans)
+        needed = max(plan.memory_bytes for plan in plans)
         if settings.name == "ray":
             actors = min(settings.actors or thread_count(), max(p.master.workers for p in plans))
             needed += _ACTOR_BYTES * (actors + 2)
@@ -56,8 +51,8 @@ class Engine:
                 )
 
     def run(
-        self, plans: Sequence[Plan], restore: Callable[[Plan], State | None], waves: int = 1
-    ) -> Generator[Report, None, None]:
+        self, plans: Sequence[Plan], restore: Restore, waves: int = 1
+    ) -> Generator[Progress, None, None]:
         """``waves`` is how many calls of this size to expect, when weighing Ray's start."""
         if not plans:
             return
@@ -66,9 +61,9 @@ class Engine:
         if self.settings.name == "ray":
             from byzantine_sim.engines.actors import run_on_actors
 
-            flights = list(_flights(plans))
-            setup = self._connect(max(map(_bytes, flights)), plans)
-            yield from run_on_actors(flights, restore, self.fetch, self.settings, setup)
+            batches = list(_batches(plans))
+            setup = self._connect(max(map(_bytes, batches)), plans)
+            yield from run_on_actors(batches, restore, self.fetch, self.settings, setup)
             return
         eager = self.address or self.settings.tasks or self._setup
         if not (self._may_fan_out(plans) and eager):
@@ -85,17 +80,18 @@ class Engine:
         return len(plans) > 1 and self.settings.tasks != 1 and bool(several)
 
     def _run_here(
-        self, plans: Sequence[Plan], restore: Callable[[Plan], State | None], waves: int
-    ) -> Generator[Report, None, Sequence[Plan]]:
+        self, plans: Sequence[Plan], restore: Restore, waves: int
+    ) -> Generator[Progress, None, Sequence[Plan]]:
         """Run trials in this process, and return the rest once they are worth starting Ray for."""
-        stage, began = Stage.inline(), perf_counter()
+        runner, began = Runner.inline(), perf_counter()
         done, total = 0, sum(plan.rounds for plan in plans) * waves
         for index, plan in enumerate(plans):
             job, saved = Job(plan, restore(plan)), False
-            for report in stage.fly([job], self.fetch, self.settings.checkpoint_seconds):
-                yield report
-                ended, saved = report.status != "unfinished", saved or report.history is not None
-                rounds, spent = done + max(report.rounds, 1), perf_counter() - began
+            for progress in runner.run([job], self.fetch, self.settings.checkpoint_seconds):
+                yield progress
+                ended = progress.status != "unfinished"
+                saved |= progress.history is not None
+                rounds, spent = done + max(progress.rounds, 1), perf_counter() - began
                 rest = plans[index + ended :]
                 # A trial is handed over between trials, or while restarting it loses little.
                 worth_it = spent > 0.4 and spent * (total / rounds - 1) > _WORTH_RAY_SECONDS
@@ -109,7 +105,7 @@ class Engine:
             from byzantine_sim.engines import cluster, placement, remote
 
             store = min(2**28 + 2 * traffic, limits.memory() // 2)
-            environment = self._exits.enter_context(cluster.cluster(self.address, store))
+            environment = self.enter_context(cluster.cluster(self.address, store))
             nodes = placement.live_nodes()
             if self.address or len(nodes) > 1:
                 remote.require_same_version(list(nodes))
@@ -123,17 +119,17 @@ class Engine:
         return self._setup
 
 
-def _flights(plans: Sequence[Plan]) -> Iterator[list[Plan]]:
-    """Groups of trials that share each actor call, as many as fit the budget."""
-    flight: list[Plan] = []
+def _batches(plans: Sequence[Plan]) -> Iterator[list[Plan]]:
+    """The trials that share each actor call, as many as fit the budget."""
+    batch: list[Plan] = []
     for plan in plans:
-        if flight and (len(flight) == _FLIGHT_TRIALS or _bytes([*flight, plan]) > _FLIGHT_BYTES):
-            yield flight
-            flight = []
-        flight.append(plan)
-    yield flight
+        if batch and (len(batch) == _BATCH_TRIALS or _bytes([*batch, plan]) > _BATCH_BYTES):
+            yield batch
+            batch = []
+        batch.append(plan)
+    yield batch
 
 
-def _bytes(flight: Sequence[Plan]) -> int:
-    data = {plan.shard_key: plan.data_bytes for plan in flight}
-    return sum(data.values()) + sum(plan.round_bytes for plan in flight)
+def _bytes(batch: Sequence[Plan]) -> int:
+    data = {plan.shard_key: plan.data_bytes for plan in batch}
+    return sum(data.values()) + sum(plan.round_bytes for plan in batch)

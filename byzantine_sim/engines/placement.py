@@ -13,16 +13,23 @@ from typing import Any
 import ray
 
 from byzantine_sim.errors import InputError
+from byzantine_sim.simulation.plan import Plan
 
 _ANSWER_SECONDS = 3
-_VACANCY_SECONDS = 10  # time enough for dismissed actors to give their resources back
+_VACANCY_SECONDS = 10  # time enough for stopped actors to give their resources back
 
 
 @dataclass(frozen=True)
-class Seat:
+class Placement:
     node: str
     resources: dict[str, float]
-    threads: int
+    threads: int | None = None  # None: one for each core
+
+    def options(self) -> dict[str, Any]:
+        """The resources, as Ray's ``options`` takes them for an actor or a task."""
+        custom = dict(self.resources)
+        named = {"num_cpus": custom.pop("CPU"), "num_gpus": custom.pop("GPU", 0)}
+        return {**named, "memory": custom.pop("memory", None), "resources": custom}
 
 
 def live_nodes() -> dict[str, dict[str, float]]:
@@ -43,13 +50,15 @@ def _answers(node: dict[str, Any]) -> bool:
     return True
 
 
-def seats(actors: int | None, workers: int, resources: dict[str, float], gpu: bool) -> list[Seat]:
+def place(
+    plans: Sequence[Plan], resources: dict[str, float] | None, most: int, actors: int | None = None
+) -> list[Placement]:
     """Spread over the nodes in proportion to their room. By default, one actor for each CPU."""
-    nodes = live_nodes()
+    nodes, resources, gpu = live_nodes(), resources or {}, any(plan.gpu for plan in plans)
     wanted = {"CPU": 1.0, **({"GPU": 1.0} if gpu else {}), **resources}
     room = {node: _room(offered, wanted) for node, offered in nodes.items()}
     total = sum(room.values())
-    count = min(actors or total, workers)
+    count = min(actors or total, most)
     if 0 < total < count:
         # More actors than the defaults make room for: they share the CPUs or the GPUs.
         crowding = math.ceil(count / total)
@@ -64,27 +73,27 @@ def seats(actors: int | None, workers: int, resources: dict[str, float], gpu: bo
             f"cluster has {has} on {len(nodes)} nodes. Lower engine.actors or engine.resources, "
             "or add nodes."
         )
-    places = sorted((i / size, node) for node, size in room.items() for i in range(size))[:count]
-    sharing = Counter(node for _, node in places)
+    turns = sorted((i / size, node) for node, size in room.items() for i in range(size))[:count]
+    sharing = Counter(node for _, node in turns)
     return [
-        Seat(node, wanted, max(1, int(nodes[node].get("CPU", 1)) // sharing[node]))
-        for _, node in places
+        Placement(node, wanted, max(1, int(nodes[node].get("CPU", 1)) // sharing[node]))
+        for _, node in turns
     ]
 
 
-def require_vacant(places: Sequence[Seat]) -> None:
+def require_vacant(placements: Sequence[Placement]) -> None:
     """What the cluster has may be held by another job, for any length of time."""
-    each = places[0].resources
+    needed = {key: each * len(placements) for key, each in placements[0].resources.items()}
     deadline = time.monotonic() + _VACANCY_SECONDS
     while True:
         free: dict[str, float] = ray.available_resources()
-        lacking = [key for key in each if free.get(key, 0) + 1e-6 < each[key] * len(places)]
+        lacking = [key for key in needed if free.get(key, 0) + 1e-6 < needed[key]]
         if not lacking:
             return
         if time.monotonic() > deadline:
             key = lacking[0]
             raise InputError(
-                f"engine: too few resources: the run needs {each[key] * len(places):g} {key}, and "
+                f"engine: too few resources: the run needs {needed[key]:g} {key}, and "
                 f"{free.get(key, 0):g} are free. The rest is in use by another job: wait for it, "
                 "or lower engine.actors or engine.resources."
             )

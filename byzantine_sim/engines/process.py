@@ -12,7 +12,16 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from byzantine_sim.server.numerics import blocks
-from byzantine_sim.workers import threads
+
+_thread_limit: int | None = None
+
+
+def thread_count() -> int:
+    """How many threads this process may use: its share of a node, or else one for each core.
+    The server and the workers are handed this number, and it never changes a result.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return _thread_limit or cores or 1
 
 
 @contextmanager
@@ -20,7 +29,7 @@ def reproducible_arithmetic() -> Iterator[None]:
     """One BLAS thread, since a threaded sum's last bits depend on the core count; and no
     warnings, since overflow is what many trials are about.
     """
-    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+    with _share_out_threads(), np.errstate(all="ignore"):
         yield
 
 
@@ -32,11 +41,17 @@ class Setup:
     folders: tuple[str, ...] = ()  # where plug-ins lie, if this node can see them
 
     def apply(self, thread_limit: int | None) -> None:
+        global _thread_limit
+        _thread_limit = thread_limit
         os.environ.update(self.environment)
         sys.path.extend(folder for folder in self.folders if folder not in sys.path)
-        blocks.limit_threads(thread_limit)
-        threads.limit_threads(thread_limit)
-        _thread_pools().limit(limits=1, user_api="blas")
+        _share_out_threads()
+
+
+def _share_out_threads() -> Any:
+    """BLAS is limited from now on, or, if the result is used in a ``with``, until that ends."""
+    blocks.use_threads(thread_count())
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @cache

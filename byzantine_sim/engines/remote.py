@@ -10,9 +10,9 @@ import numpy as np
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from byzantine_sim.engines.placement import Seat, require_vacant
+from byzantine_sim.engines.placement import Placement, require_vacant
 from byzantine_sim.engines.process import Setup
-from byzantine_sim.engines.runner import Stage
+from byzantine_sim.engines.runner import Runner
 from byzantine_sim.engines.wire import pack, unpack
 from byzantine_sim.errors import InputError
 from byzantine_sim.plugins.shipping import Shipment
@@ -25,11 +25,11 @@ class _Actor:
     def start(self, setup: Setup, threads: int | None) -> dict[str, Any]:
         setup.apply(threads)
         np.seterr(all="ignore")
-        return whereabouts()
+        return {"pid": os.getpid(), "node": this_node()}
 
 
-def whereabouts() -> dict[str, Any]:
-    return {"pid": os.getpid(), "node": ray.get_runtime_context().get_node_id()}
+def this_node() -> str:
+    return str(ray.get_runtime_context().get_node_id())
 
 
 class WorkerActor(WorkerHost, _Actor):
@@ -67,42 +67,38 @@ class _Calls:
         return call
 
 
-class Troupe:
-    """A master actor, a link actor, and a worker actor on each seat."""
+class Actors:
+    """A master actor, a link actor, and a worker actor at each placement."""
 
     def __init__(self) -> None:
         self._handles: list[Any] = []
 
-    def assemble(self, seats: Sequence[Seat], setup: Setup) -> Stage:
-        require_vacant(seats)
+    def start(self, placements: Sequence[Placement], setup: Setup) -> Runner:
+        require_vacant(placements)
         # Master and link idle while the workers compute, so they reserve nothing.
-        central = Seat(ray.get_runtime_context().get_node_id(), {"CPU": 0}, 0)
-        workers = [self._create(WorkerActor, seat) for seat in seats]
+        central = Placement(this_node(), {"CPU": 0})
+        workers = [self._create(WorkerActor, each, each.threads) for each in placements]
         link = self._create(LinkActor, central)
         master = self._create(MasterActor, central, link, workers)
-        threads = [seat.threads for seat in seats] + [None, None]
+        threads = [each.threads for each in (*placements, central, central)]
         calls = [h.start.remote(setup, n) for h, n in zip(self._handles, threads, strict=True)]
         await_start(calls)
         *of_workers, of_link, of_master = ray.get(calls)
         processes = {"master": of_master, "link": of_link, "workers": of_workers}
         peers = [_Calls(worker) for worker in workers]
-        return Stage(_Calls(master), _Calls(link), peers, processes, ray.get, Shipment)
+        return Runner(_Calls(master), _Calls(link), peers, processes, ray.get, Shipment)
 
-    def dismiss(self) -> None:
+    def stop(self) -> None:
         while self._handles:
             with suppress(ray.exceptions.RayError):
                 ray.kill(self._handles.pop())
 
-    def _create(self, cls: type, seat: Seat, *arguments: Any) -> Any:
-        custom = dict(seat.resources)
+    def _create(self, cls: type, placement: Placement, *arguments: Any) -> Any:
         actor: Any = ray.remote(cls)
         handle = actor.options(
-            num_cpus=custom.pop("CPU"),
-            num_gpus=custom.pop("GPU", 0),
-            memory=custom.pop("memory", None),
-            resources=custom,
+            **placement.options(),
             # Not soft: Ray then puts an actor that reserves nothing on any node.
-            scheduling_strategy=NodeAffinitySchedulingStrategy(seat.node, soft=False),
+            scheduling_strategy=NodeAffinitySchedulingStrategy(placement.node, soft=False),
             enable_task_events=False,
         ).remote(*arguments)
         self._handles.append(handle)

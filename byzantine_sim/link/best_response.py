@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from byzantine_sim.link.directed import Away
-from byzantine_sim.link.interception import Attack, Interception
+from byzantine_sim.link.interception import Attack, Interception, Traits
 from byzantine_sim.link.stealthy import InnerProduct, LittleIsEnough
 from byzantine_sim.server.numerics.vectors import Array, length
 
@@ -20,6 +20,7 @@ class BestResponse(Attack):
     """
 
     rehearses = True
+    traits = Traits(away=True)
 
     def __call__(self, view: Interception) -> Array:
         return max(self._candidates(view), key=lambda forged: harm(view, forged))

@@ -7,7 +7,7 @@ import numpy as np
 from annotated_types import Ge, Le
 from pydantic import AllowInfNan
 
-from byzantine_sim.link.interception import Attack, Interception, Recording
+from byzantine_sim.link.interception import Attack, Interception, Recording, Traits
 from byzantine_sim.server.numerics.vectors import Array
 
 
@@ -31,6 +31,10 @@ class Constant(Blind):
     """Send ``value`` in every entry. It may be ``nan`` or ``inf``."""
 
     value: Annotated[float, AllowInfNan(True)] = 1e6
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(reaches_rule=bool(np.isfinite(self.value)))
 
     def __call__(self, view: Interception) -> Array:
         return np.full(len(view.x), self.value)
@@ -71,6 +75,10 @@ class Replay(Blind):
 
     observes = True
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(rounds_kept=self.age)
+
     def __call__(self, view: Interception) -> Recording:
         slot, links = view.round % self.age, view.workers[view.hit]
         rows, tags = self._tape(view)
@@ -95,6 +103,8 @@ class Replay(Blind):
 @dataclass(frozen=True)
 class Drop(Blind):
     """Send nothing."""
+
+    traits = Traits(reaches_rule=False)
 
     def __call__(self, view: Interception) -> None:
         return None

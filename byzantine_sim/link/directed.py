@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from annotated_types import Gt
 
-from byzantine_sim.link.interception import Attack, Interception
+from byzantine_sim.link.interception import Attack, Interception, Traits
 from byzantine_sim.server.numerics.vectors import Array, unit
 
 
@@ -20,6 +20,10 @@ class Away(Attack):
 
     needs_optimum = True
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(away=True, norm=self.norm)
+
     def __call__(self, view: Interception) -> Array:
         assert view.optimum is not None
         direction = unit(view.optimum - view.x)
@@ -32,6 +36,8 @@ class Away(Attack):
 class Outward(Attack):
     """Step away from the origin: ``b = −x``, or all ones at ``x = 0``."""
 
+    traits = Traits(outward=True)
+
     def __call__(self, view: Interception) -> Array:
         return -view.x if np.count_nonzero(view.x) else np.ones_like(view.x)
 
@@ -41,6 +47,10 @@ class Reverse(Attack):
     """Send the true gradient backwards: ``b = −scale * g``."""
 
     scale: float = 1.0
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(reversal=self.scale)
 
     def __call__(self, view: Interception) -> Array:
         return -self.scale * view.gradient

@@ -12,10 +12,11 @@ from byzantine_sim.link.authentication import Direction
 from byzantine_sim.server.domains import Domain
 from byzantine_sim.server.master import Recipe
 from byzantine_sim.server.numerics.blocks import over_columns
-from byzantine_sim.server.numerics.vectors import Array, mean_row
+from byzantine_sim.server.numerics.means import average
+from byzantine_sim.server.numerics.vectors import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Knowledge:
     """What the adversary knows before the first round."""
 
@@ -25,7 +26,7 @@ class Knowledge:
     reach: float  # R: the domain's diameter, or twice the start's distance to the optimum
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Interception:
     """One round's messages in one direction, as the man in the middle holds them."""
 
@@ -78,7 +79,7 @@ class Interception:
     @cached_property
     def mean(self) -> Array:
         """μ, of the honest messages."""
-        return mean_row(self.honest)
+        return average(self.honest, divide_first=True)
 
     @cached_property
     def std(self) -> Array:
@@ -102,6 +103,17 @@ class Recording(NamedTuple):
     tags: Array | None
 
 
+class Traits(NamedTuple):
+    """What theory and planning may assume of an attack. The defaults assume nothing."""
+
+    reaches_rule: bool = True  # False if what it sends is always dropped or screened out
+    away: bool = False  # it points away from the optimum, wherever that is known
+    outward: bool = False  # it points away from the origin
+    reversal: float = 0.0  # it is the true gradient times minus this
+    norm: float | None = None  # its length, if that is fixed
+    rounds_kept: int = 0  # how many rounds of messages it remembers
+
+
 class Attack(ABC):
     """Gives one vector for all hit messages, or one row for each, or None to drop them."""
 
@@ -110,6 +122,10 @@ class Attack(ABC):
     needs_flipped_labels: bool = False
     rehearses: bool = False  # whether it uses Interception.rehearse
     observes: bool = False  # whether observe() is to be called
+
+    @property
+    def traits(self) -> Traits:
+        return Traits()
 
     @abstractmethod
     def __call__(self, view: Interception) -> Array | Recording | None: ...

@@ -14,12 +14,13 @@ from byzantine_sim.link.interception import Attack, Interception, Knowledge, Rec
 from byzantine_sim.link.messages import Answer, Broadcast, Delivery, Flag, Parcel
 from byzantine_sim.link.scopes import Hits, Scope
 from byzantine_sim.server.master import Master
-from byzantine_sim.server.numerics.vectors import Array, all_finite, mean_row, read_only
+from byzantine_sim.server.numerics.means import average
+from byzantine_sim.server.numerics.vectors import Array, all_finite, read_only
 
 _SENT, _CORRUPTED, _LOST = (np.uint16(flag) for flag in (Flag.SENT, Flag.CORRUPTED, Flag.LOST))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Threat:
     """Everything that can happen to a message."""
 
@@ -74,7 +75,7 @@ class Link:
         flags, misled = self._all_sent, None
         if len(senders) < len(flags) or self._down_flags is not None:
             flags, misled = self._flags_before_attack(senders)
-        gradient = mean_row(rows) if len(rows) else np.zeros_like(broadcast.x)
+        gradient = average(rows, divide_first=True) if len(rows) else np.zeros_like(broadcast.x)
         overflowed = not all_finite(gradient) and _none_finite(rows, misled)
 
         bad = misled
@@ -94,13 +95,21 @@ class Link:
             flags = _marked(flags, lost, _LOST)
         truth = gradient if misled is None else None
         spent = perf_counter() - began + self._down_seconds
-        return Delivery(parcel, bad, flags, truth, overflowed, seconds, spent)
+        return Delivery(
+            parcel=parcel,
+            bad=bad,
+            flags=flags,
+            gradient=truth,
+            overflowed=overflowed,
+            gradient_seconds=seconds,
+            attack_seconds=spent,
+        )
 
     def state(self) -> dict[str, Any]:
         return {
             "hits": {direction: hits.last for direction, hits in self._hits.items()},
             "attack": copy.deepcopy(self._memory),
-            "in_flight": self._channel and self._channel.state(),
+            "in_flight": self._channel.state() if self._channel else None,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -136,7 +145,13 @@ class Link:
         if hit is None and not attack.observes:
             return parcel, None, False
         view = Interception(
-            *(known, direction, t, broadcast.x, broadcast.gamma, parcel.rows, parcel.workers),
+            known=known,
+            direction=direction,
+            round=t,
+            x=broadcast.x,
+            gamma=broadcast.gamma,
+            messages=parcel.rows,
+            workers=parcel.workers,
             hit=np.zeros(len(parcel.rows), bool) if hit is None else hit,
             gradient=gradient,
             state=self._memory[direction],

@@ -76,7 +76,7 @@ class Answer:
     flipped: Array | None = None  # the rows that flipped labels give, for label-flip
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, kw_only=True)
 class Delivery:
     """The parcel is for the master. The rest is ground truth, which only the ledger reads."""
 

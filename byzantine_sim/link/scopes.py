@@ -48,19 +48,22 @@ class Scope:
     burst: float = 10.0
 
     def __post_init__(self) -> None:
-        if self.name == "markov" and self.largest_p(self.burst) < self.p < 1:
+        if self.highest_p < self.p < 1:
             raise ValueError(
                 f"links that are hit a share p = {self.p:g} of the time have bursts of at least "
                 f"{self.p / (1 - self.p):.3g} rounds on average, and link.burst is {self.burst:g}"
             )
 
-    @staticmethod
-    def largest_p(burst: float) -> float:
+    @property
+    def highest_p(self) -> float:
         """A clean spell lasts at least a round, which bounds the share that bursts can take."""
-        return burst / (burst + 1)
+        return self.burst / (self.burst + 1) if self.name == "markov" else 1.0
 
     def fixed_count(self, workers: int) -> int:
         return round(self.p * workers)
+
+    def fixed_links(self, workers: int) -> Array:
+        return np.arange(workers) >= workers - self.fixed_count(workers)
 
 
 class Hits:
@@ -71,7 +74,7 @@ class Hits:
         shape = (1, 1024) if scope.name == "round" else (workers,)
         self._draws = Draws(seed, f"hits {direction}", *shape)
         self._all = read_only(np.ones(workers, bool))
-        self._fixed = read_only(np.arange(workers) >= workers - scope.fixed_count(workers))
+        self._fixed = read_only(scope.fixed_links(workers))
         self.last: Array | None = None
 
     def at(self, t: int) -> Array | None:

@@ -3,7 +3,6 @@
 import base64
 import shlex
 from collections.abc import Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +22,13 @@ from byzantine_sim.studies.breaking_point import BreakingPoint
 from byzantine_sim.studies.comparison import METRIC_NAMES, Group, Rank, groups, main_metric, ranking
 
 _FIGURES = {"heat-map", "profile", "timeline", *(f"curves-{metric}" for metric in METRIC_NAMES)}
+_TEMPLATES = Environment(
+    loader=PackageLoader("byzantine_sim", "report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
 
 
 class _Image(NamedTuple):
@@ -124,15 +130,4 @@ def _image(picture: Picture, folder: Path | None = None) -> _Image:
 
 
 def _render(template: str, **values: Any) -> str:
-    return _templates().get_template(template).render(values)
-
-
-@cache
-def _templates() -> Environment:
-    return Environment(
-        loader=PackageLoader("byzantine_sim", "report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    return _TEMPLATES.get_template(template).render(values)

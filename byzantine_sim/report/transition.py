@@ -11,7 +11,7 @@ from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import BLUE, GREEN, ORANGE, VERMILION, Picture, fitted
 from byzantine_sim.report.scale import Scale
 from byzantine_sim.server.numerics.vectors import Array
-from byzantine_sim.studies.breaking_point import BreakingPoint, Probe
+from byzantine_sim.studies.breaking_point import COLUMNS, BreakingPoint, Probe
 from byzantine_sim.studies.comparison import METRIC_NAMES, worst_value
 
 
@@ -37,7 +37,7 @@ def share_converging(breaking_points: Array, ps: Array) -> Array:
 
 
 def transition(breakdown: BreakingPoint) -> Picture:
-    metric = "distance_sq" if breakdown.metric == "distance" else breakdown.metric
+    metric = COLUMNS[breakdown.metric]
     probes = breakdown.probes
     ps, converged = np.array([p.p for p in probes]), np.array([p.converged for p in probes])
     values = np.array([worst_value(metric) if p.value is None else p.value for p in probes])

@@ -1,8 +1,8 @@
 """The learning task of a trial: problem, data, split and landscape. Trials share what they can."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,7 +23,7 @@ T = TypeVar("T")
 _DEFAULT_WORKERS = 20
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Task:
     name: str
     problem: Problem
@@ -43,21 +43,62 @@ class Task:
 class Tasks:
     def __init__(self, builder: Builder, library: Library) -> None:
         self._builder, self._library = builder, library
+        self._tasks: dict[str, Task] = {}
         self._made: dict[str, Any] = {}
 
     def of(self, settings: Settings, needs_optimum: bool) -> Task:
         build, workers = self._builder.build, settings.workers
-        problem, partition = build(PROBLEM, settings.problem), build(PARTITION, workers.partition)
+        built, partition = build(PROBLEM, settings.problem), build(PARTITION, workers.partition)
         source = None if settings.data is None else build(DATA, data_table(settings.data))
         domain = None if settings.server.domain is None else build(DOMAIN, settings.server.domain)
-        data_key = self._offer_data(problem, source, partition, settings)
-        key = (problem.identity, data_key, partition.identity, domain and domain.identity)
-        return self._once(
-            (*key, workers.count, workers.weighting, settings.seed, needs_optimum),
-            partial(
-                self._make, settings, problem, source, partition, domain, data_key, needs_optimum
-            ),
+        data_key = self._offer_data(built, source, partition, settings)
+        names = built.identity, data_key, partition.identity, domain.identity if domain else None
+        asked = repr((*names, workers.count, workers.weighting, settings.seed, needs_optimum))
+        if asked in self._tasks:
+            return self._tasks[asked]
+
+        problem: Problem = built.component
+        if source is not None:
+            with located("problem"):
+                problem.check_with_data()
+        data = self._library.fetch(data_key)
+        count = workers.count or _default_count(data)
+        uniform = workers.weighting == "uniform"
+        split = Split(partition.component, count=count, seed=settings.seed, uniform=uniform)
+        with _guarded("workers"):
+            parts = split.parts(data)
+        weights = split.weights(parts)
+        shard_key = repr((data_key, partition.identity, count, settings.seed))
+        # The optimum is the costly part, and is the same for all trials with the same objective.
+        same = built.identity, data_key, None if weights is None else shard_key, needs_optimum
+        with _guarded("problem"):
+            objective = problem.objective(data, settings.seed, count)
+            solution = self._once(same, problem.solve, objective, data, weights, needs_optimum)
+        chosen = domain or self._builder.build(DOMAIN, problem.default_domain(solution, not source))
+        key = *same, chosen.identity, settings.seed if problem.start_is_random else None
+        with _guarded(""):
+            landscape = self._once(key, survey, problem, objective, solution, chosen, data, weights)
+        identity = {"problem": built.identity, "partition": partition.identity, "count": count}
+        if domain is not None:
+            identity["domain"] = domain.identity
+        if source is not None and data is not None:
+            identity["data"] = {**source.identity, "path": None, "digest": data.digest}
+        task = self._tasks[asked] = Task(
+            name=built.name,
+            problem=problem,
+            objective=objective,
+            landscape=landscape,
+            split=split,
+            scales=split.scales(parts),
+            largest_shard=max(map(len, parts), default=0),
+            classes=len(data.classes) if data and data.classes else None,
+            data_key=data_key,
+            shard_key=shard_key,
+            data_bytes=bytes_of(data),
+            note=data.note if data else "",
+            identity=identity,
         )
+        return task
 
     def _offer_data(
         self, built: Built, source: Built | None, partition: Built, settings: Settings
@@ -77,7 +118,8 @@ class Tasks:
         request = Request(seed, problem.classify, getattr(partition.component, "column", None))
         given = vars(source.component) if source else {}
         objects = {k: id(v) if is_live(v) else v for k, v in given.items()}
-        key = repr((source and source.name, objects, request, built.name, problem.data_settings()))
+        origin = (source.name, objects) if source else None
+        key = repr((origin, request, built.name, problem.data_settings()))
 
         def make() -> Dataset | None:
             with located("data"):
@@ -88,69 +130,10 @@ class Tasks:
         self._library.offer(key, make)
         return key
 
-    def _make(
-        self,
-        settings: Settings,
-        built: Built,
-        source: Built | None,
-        partition: Built,
-        domain: Built | None,
-        data_key: str,
-        needs_optimum: bool,
-    ) -> Task:
-        problem: Problem = built.component
-        if source is not None:
-            with located("problem"):
-                problem.check_with_data()
-        data = self._library.fetch(data_key)
-        count = settings.workers.count or _default_count(data)
-        split = Split(
-            partition.component, count, settings.seed, settings.workers.weighting == "uniform"
-        )
-        parts = _guarded("workers", lambda: split.parts(data))
-        weights = split.weights(parts)
-        shard_key = repr((data_key, partition.identity, count, settings.seed))
-        objective = _guarded("problem", lambda: problem.objective(data, settings.seed, count))
-        # The optimum is the costly part, and is the same for all trials with the same objective.
-        same_objective = (
-            built.identity,
-            data_key,
-            weights is not None and shard_key,
-            needs_optimum,
-        )
-        solution = self._once(
-            same_objective,
-            lambda: _guarded(
-                "problem", lambda: problem.solve(objective, data, weights, needs_optimum)
-            ),
-        )
-        chosen = domain or self._builder.build(DOMAIN, problem.default_domain(solution, not source))
-        landscape = self._once(
-            (*same_objective, chosen.identity, problem.start_is_random and settings.seed),
-            lambda: _guarded(
-                "", lambda: survey(problem, objective, solution, chosen, data, weights)
-            ),
-        )
-        identity = {"problem": built.identity, "partition": partition.identity, "count": count}
-        if domain is not None:
-            identity["domain"] = domain.identity
-        if source is not None and data is not None:
-            identity["data"] = {**source.identity, "path": None, "digest": data.digest}
-        return Task(
-            *(built.name, problem, objective, landscape, split, split.scales(parts)),
-            largest_shard=max(map(len, parts), default=0),
-            classes=len(data.classes) if data and data.classes else None,
-            data_key=data_key,
-            shard_key=shard_key,
-            data_bytes=bytes_of(data),
-            note=data.note if data else "",
-            identity=identity,
-        )
-
-    def _once(self, key: object, make: Callable[[], T]) -> T:
+    def _once(self, key: object, make: Callable[..., T], *arguments: Any) -> T:
         text = repr(key)
         if text not in self._made:
-            self._made[text] = make()
+            self._made[text] = make(*arguments)
         made: T = self._made[text]
         return made
 
@@ -163,10 +146,11 @@ def _default_count(data: Dataset | None) -> int:
     return min(len(data.train), _DEFAULT_WORKERS)
 
 
-def _guarded(where: str, work: Callable[[], T]) -> T:
-    """Run a step that may call the user's code."""
+@contextmanager
+def _guarded(where: str) -> Iterator[None]:
+    """Around a step that may call the user's code."""
     try:
-        return work()
+        yield
     except InputError:
         raise
     except Exception as error:

@@ -72,8 +72,8 @@ class Planner:
         stages = self._builder.stages(server.aggregate)
         step = None if server.step is None else build(STEP, server.step)
         task = self._tasks.of(settings, attack.component.needs_optimum)
-        domain, start, optimum, optimal_loss, _, geometry = task.landscape
-        count = task.split.count
+        landscape, count = task.landscape, task.split.count
+        start, optimum, geometry = landscape.start, landscape.optimum, landscape.geometry
         sampled = max(1, round(workers.participation * count))
         limits.require_message_size(sampled, start.nbytes)
         if workers.batch_size and not task.largest_shard:
@@ -88,50 +88,57 @@ class Planner:
                 f = overrun.automatic_f(threat, count, sampled, pipeline, capped=self._exploring)
             pipeline.check(sampled, f)
         recipe = Recipe(
-            *(components, names, f, optimizer.component, _default_step(geometry), domain),
+            stages=components,
+            names=names,
+            f=f,
+            optimizer=optimizer.component,
+            step=_default_step(geometry),
+            domain=landscape.domain,
             max_staleness=server.max_staleness,
             seed=settings.seed,
         )
+        rounds, every = settings.rounds, settings.metrics.every
+        points = task.problem.evaluations
+        schedule = Schedule(rounds, every) if every else Schedule.of_about(points, rounds)
+        master = MasterSpec(
+            recipe=recipe,
+            start=start,
+            workers=count,
+            sampled=sampled,
+            schedule=schedule,
+            downlink=threat.attacks("down"),
+            rehearsed=threat.attack.rehearses,
+        )
         if step is not None:
             with located("server.step"):
-                recipe = replace(recipe, step=self._step(step, recipe, threat, task, sampled))
+                recipe = replace(recipe, step=self._step(step, master, threat, task))
 
-        rounds, every = settings.rounds, settings.metrics.every
-        schedule = (
-            Schedule(rounds, every)
-            if every
-            else Schedule.of_about(task.problem.evaluations, rounds)
-        )
         reach = geometry.diameter
         if math.isinf(reach) and optimum is not None:
             reach = 2 * length(optimum - start) or 1.0
+        whole_shards = (workers.batch_size or 0) >= task.largest_shard
         training = Training(
-            *(task.objective, settings.seed, task.scales),
-            batch_size=workers.batch_size
-            if (workers.batch_size or 0) < task.largest_shard
-            else None,
+            objective=task.objective,
+            seed=settings.seed,
+            scales=task.scales,
+            batch_size=None if whole_shards else workers.batch_size,
             momentum=workers.momentum,
             local_steps=workers.local_steps,
             local_rate=workers.local_rate,
         )
+        flipped_classes = task.classes if threat.attack.needs_flipped_labels else None
         parts = {"attack": attack, "optimizer": optimizer, "step": step}
         identity: dict[str, Any] = {name: built.identity for name, built in parts.items() if built}
         identity |= {"task": task.identity, "aggregate": [stage.identity for stage in stages]}
         return Plan(
             id=_identify(settings, identity),
             settings=variant.settings,
-            master=MasterSpec(
-                *(recipe, start, count, sampled, schedule),
-                downlink=threat.attacks("down"),
-                rehearsed=threat.attack.rehearses,
-            ),
+            master=replace(master, recipe=recipe),
             threat=threat,
-            known=Knowledge(recipe, count, optimum, reach),
-            workers=WorkerSpec(
-                training, task.classes if threat.attack.needs_flipped_labels else None
-            ),
+            known=Knowledge(server=recipe, workers=count, optimum=optimum, reach=reach),
+            workers=WorkerSpec(training, flipped_classes),
             geometry=geometry,
-            optimal_loss=optimal_loss,
+            optimal_loss=landscape.optimal_loss,
             split=task.split,
             data_key=task.data_key,
             shard_key=task.shard_key,
@@ -142,7 +149,7 @@ class Planner:
             note=" ".join([task.note, *notes(settings, variant.settings, threat, count)]).strip(),
         )
 
-    def _step(self, step: Built, recipe: Recipe, threat: Threat, task: Task, sampled: int) -> Step:
+    def _step(self, step: Built, master: MasterSpec, threat: Threat, task: Task) -> Step:
         if not isinstance(step.component, TheoremStep):
             chosen: Step = step.component
             return chosen
@@ -154,10 +161,10 @@ class Planner:
             )
         if math.isinf(geometry.diameter):
             raise InputError("theorem needs a bounded server.domain, such as a ball.")
-        effective = overrun.probability(threat, task.split.count, sampled, recipe).value
+        effective = overrun.probability(threat, master).value
         q = effective if given is None else absolute(given, geometry.threshold, "q")
         if self._exploring and given is None and q >= geometry.threshold:
-            return recipe.step
+            return master.recipe.step
         above = {"the effective p" if given is None else "q": q}
         if not self._exploring:
             above = {"link.p": min(threat.scope.p, effective), **above}
@@ -197,7 +204,11 @@ def _threat(link: LinkSettings, attack: Built, task: Task) -> Threat:
     with located("link.burst"):
         scope = Scope(link.scope, p, link.burst)
     return Threat(
-        *(scope, attack.component, link.direction, link.loss, link.delay),
+        scope=scope,
+        attack=attack.component,
+        direction=link.direction,
+        loss=link.loss,
+        delay=link.delay,
         authenticate=link.authenticate,
         stolen_keys=link.stolen_keys,
     )
@@ -215,7 +226,7 @@ def _round_bytes(
 ) -> int:
     start, workers = task.landscape.start, settings.workers
     passing = 4 + 3 * threat.delay + 3 * threat.attacks("down") + 2 * (workers.local_steps > 1)
-    kept = 3 * bool(workers.momentum) + 3 * getattr(threat.attack, "age", 0)  # with checkpoints
+    kept = 3 * bool(workers.momentum) + 3 * threat.attack.traits.rounds_kept  # with checkpoints
     rows = passing * sampled + kept * task.split.count + 16
     return rows * start.nbytes + pipeline.scratch_bytes(sampled, len(start), start.itemsize)
 

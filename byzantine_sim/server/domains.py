@@ -8,7 +8,8 @@ from typing import Annotated
 import numpy as np
 from annotated_types import Gt
 
-from byzantine_sim.server.numerics.vectors import Array, length, mean_row, unit
+from byzantine_sim.server.numerics.means import average
+from byzantine_sim.server.numerics.vectors import Array, length, unit
 
 
 class Domain(ABC):
@@ -72,7 +73,7 @@ class Diagonal(Box):
 
     def project(self, x: Array) -> Array:
         nearest = np.empty_like(x)
-        nearest.fill(min(max(float(mean_row(x)), self.low), self.high))
+        nearest.fill(min(max(float(average(x, divide_first=True)), self.low), self.high))
         return nearest
 
 

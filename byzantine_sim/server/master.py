@@ -15,7 +15,7 @@ from byzantine_sim.server.steps import Step
 Update: TypeAlias = tuple[Screening | None, Aggregate | None]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Recipe:
     """The server's whole configuration."""
 
@@ -49,8 +49,7 @@ class Master:
         recipe, x, t, f = self.recipe, self.x, self.rounds + 1, self.recipe.f
         screening = screen(rows, workers, len(x), authentic, ages, recipe.max_staleness)
         if screening is not None:
-            rows, workers = rows[screening.used], workers[screening.used]
-            f = max(f - len(screening.rejected), 0)
+            rows, workers, f = screening.leaves(rows, workers, f)
         aggregate = None
         if len(rows):
             aggregate = self.pipeline(rows, f, workers, t)

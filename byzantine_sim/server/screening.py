@@ -14,6 +14,15 @@ class Screening(NamedTuple):
     rejected: Array
     stale: Array
 
+    def leaves(self, rows: Array, workers: Array, f: int) -> tuple[Array, Array, int]:
+        """The rows, their workers and the f that go on to the rule."""
+        return rows[self.used], workers[self.used], lowered_f(f, len(self.rejected))
+
+
+def lowered_f(f: int, rejected: int) -> int:
+    """Each rejected message counts as one of the f bad ones."""
+    return max(f - rejected, 0)
+
 
 def screen(
     rows: Array,

@@ -1,5 +1,6 @@
 """The two ends of the link in one trial: the master and a group of workers, with their keys."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any, Literal, TypeAlias
@@ -16,9 +17,10 @@ from byzantine_sim.workers.group import Training, WorkerGroup
 from byzantine_sim.workers.shards import Shards
 
 Status: TypeAlias = Literal["unfinished", "finished", "diverged", "failed"]
+Momenta: TypeAlias = list[Array] | None  # from a checkpoint, or None at the start
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class MasterSpec:
     recipe: Recipe
     start: Array
@@ -29,7 +31,7 @@ class MasterSpec:
     rehearsed: bool  # whether the adversary is shown the server's state
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Segment:
     """What a trial did since it was last asked."""
 
@@ -57,7 +59,7 @@ class MasterEnd:
             self.master.restore(state)
         self._next_snapshot = spec.schedule.after(self.master.rounds)
         self._ledger = Ledger(self.master.pipeline, spec.workers, len(spec.start))
-        self._gradients = self._attack = self._aggregation = 0.0
+        self._seconds: defaultdict[str, float] = defaultdict(float)
 
     def broadcast(self) -> Broadcast:
         spec, master = self.spec, self.master
@@ -80,9 +82,9 @@ class MasterEnd:
         authentic = None if self._keys is None else self._keys.verify("up", parcel, t)
         ages = None if parcel.rounds is None else t - parcel.rounds
         screening, aggregate = master.update(parcel.rows, parcel.workers, authentic, ages)
-        self._aggregation += perf_counter() - began
-        self._gradients += delivery.gradient_seconds
-        self._attack += delivery.attack_seconds
+        self._seconds["aggregation"] += perf_counter() - began
+        self._seconds["gradients"] += delivery.gradient_seconds
+        self._seconds["attack"] += delivery.attack_seconds
         self._ledger.record(delivery, screening, aggregate)
         # Screening would hide an overflow of the honest gradients, and freeze x just short of it.
         if delivery.overflowed or not all_finite(master.x):
@@ -98,13 +100,17 @@ class MasterEnd:
         self.status, self.error = "failed", error
 
     def segment(self, trial: str) -> Segment:
-        master, snapshots = self.master, self.snapshots
-        seconds = {"gradients": self._gradients, "attack": self._attack}
-        seconds["aggregation"] = self._aggregation
-        self.snapshots, self._gradients, self._attack, self._aggregation = [], 0.0, 0.0, 0.0
-        truth = self._ledger.take(master.rounds)
+        master, snapshots, seconds = self.master, self.snapshots, dict(self._seconds)
+        self.snapshots, self._seconds = [], defaultdict(float)
         return Segment(
-            trial, self.status, self.error, master.rounds, master.x, truth, snapshots, seconds
+            trial=trial,
+            status=self.status,
+            error=self.error,
+            rounds=master.rounds,
+            x=master.x,
+            truth=self._ledger.take(master.rounds),
+            snapshots=snapshots,
+            seconds=seconds,
         )
 
 
@@ -116,16 +122,17 @@ class WorkerSpec:
 
 class WorkerEnd:
     def __init__(
-        self, spec: WorkerSpec, shards: Shards, keys: Keys | None, momenta: list[Array] | None
+        self, spec: WorkerSpec, shards: Shards, keys: Keys | None, momenta: Momenta, threads: int
     ) -> None:
         self._keys = keys
+        training = replace(spec.training, objective=spec.training.objective.on_threads(threads))
         self._first, self._stop = shards.first, shards.first + len(shards.sizes)
         self._ids = np.arange(self._first, self._stop)
-        self._group = WorkerGroup(spec.training, shards)
+        self._group = WorkerGroup(training, shards)
         self._flipped: WorkerGroup | None = None
         if spec.flipped_classes is not None:
             flipped = replace(shards, y=spec.flipped_classes - 1 - shards.y)
-            self._flipped = WorkerGroup(spec.training, flipped)
+            self._flipped = WorkerGroup(training, flipped)
         if momenta is not None:
             for own, saved in zip(self._momenta(), momenta, strict=True):
                 own[...] = saved

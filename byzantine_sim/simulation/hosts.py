@@ -1,6 +1,6 @@
 """The round, written once for both engines.
 
-A host holds one role of every trial in flight, so one call carries all their rounds. Inline, the
+A host holds one role of every trial in a batch, so one call carries all their rounds. Inline, the
 hosts call each other directly. On Ray each is an actor, a call gives a reference to its result,
 and ``wait`` fetches it.
 """
@@ -15,9 +15,16 @@ from byzantine_sim.errors import describe
 from byzantine_sim.link.authentication import Keys
 from byzantine_sim.link.interception import Knowledge
 from byzantine_sim.link.link import Link, Threat
-from byzantine_sim.link.messages import Failure
+from byzantine_sim.link.messages import Broadcast, Delivery, Failure
 from byzantine_sim.server.numerics.vectors import Array
-from byzantine_sim.simulation.endpoints import MasterEnd, MasterSpec, Segment, WorkerEnd, WorkerSpec
+from byzantine_sim.simulation.endpoints import (
+    MasterEnd,
+    MasterSpec,
+    Momenta,
+    Segment,
+    WorkerEnd,
+    WorkerSpec,
+)
 from byzantine_sim.workers.shards import Shards
 
 Peer: TypeAlias = Any  # a host, or a stand-in for its actor
@@ -26,8 +33,20 @@ PerTrial: TypeAlias = dict[str, Any]  # a message or a Failure for each trial
 _SNAPSHOT_BYTES = 2**26
 
 
+def _each(messages: PerTrial, handle: Callable[[str, Any], Any]) -> PerTrial:
+    """An exception ends its own trial only, whose Failure then travels on to the master."""
+    results: PerTrial = {}
+    for trial, message in messages.items():
+        try:
+            results[trial] = message if type(message) is Failure else handle(trial, message)
+        except Exception as error:
+            results[trial] = Failure(describe(error))
+    return results
+
+
 class WorkerHost:
-    def __init__(self) -> None:
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
         self._ends: dict[str, WorkerEnd] = {}
         self._shards: dict[str, Shards] = {}
 
@@ -35,19 +54,12 @@ class WorkerHost:
         self._shards[key] = shards
 
     def add(
-        self, trial: str, spec: WorkerSpec, key: str, keys: Keys | None, state: list[Array] | None
+        self, trial: str, spec: WorkerSpec, key: str, keys: Keys | None, state: Momenta
     ) -> None:
-        self._ends[trial] = WorkerEnd(spec, self._shards[key], keys, state)
+        self._ends[trial] = WorkerEnd(spec, self._shards[key], keys, state, self._threads)
 
     def answer(self, broadcasts: PerTrial) -> PerTrial:
-        answers: PerTrial = {}
-        for trial, broadcast in broadcasts.items():
-            try:
-                failed = type(broadcast) is Failure
-                answers[trial] = broadcast if failed else self._ends[trial].answer(broadcast)
-            except Exception as error:
-                answers[trial] = Failure(describe(error))
-        return answers
+        return _each(broadcasts, lambda trial, broadcast: self._ends[trial].answer(broadcast))
 
     def state(self, trial: str) -> list[Array]:
         return self._ends[trial].state()
@@ -70,29 +82,17 @@ class LinkHost:
             self._links[trial].restore(state)
 
     def send_down(self, broadcasts: PerTrial) -> PerTrial:
-        sent: PerTrial = {}
-        for trial, broadcast in broadcasts.items():
-            try:
-                sent[trial] = self._links[trial].send_down(broadcast)
-            except Exception as error:
-                sent[trial] = Failure(describe(error))
-        return sent
+        return _each(broadcasts, lambda trial, broadcast: self._links[trial].send_down(broadcast))
 
     def send_up(self, broadcasts: PerTrial, *groups: PerTrial) -> PerTrial:
-        deliveries: PerTrial = {}
-        for trial, broadcast in broadcasts.items():
-            answers = []
-            for group in groups:
-                if type(answer := group[trial]) is Failure:
-                    deliveries[trial] = answer
-                    break
-                answers.append(answer)
-            else:
-                try:
-                    deliveries[trial] = self._links[trial].send_up(broadcast, answers)
-                except Exception as error:
-                    deliveries[trial] = Failure(describe(error))
-        return deliveries
+        def send(trial: str, broadcast: Broadcast) -> Delivery | Failure:
+            answers = [group[trial] for group in groups]
+            for answer in answers:
+                if type(answer) is Failure:
+                    return answer
+            return self._links[trial].send_up(broadcast, answers)
+
+        return _each(broadcasts, send)
 
     def state(self, trial: str) -> dict[str, Any]:
         return self._links[trial].state()
@@ -113,7 +113,7 @@ class MasterHost:
         self._ends.pop(trial, None)
 
     def advance(self, seconds: float, checkpoint: bool) -> list[Segment]:
-        """Play rounds for about so long, or until a trial ends. Ended trials leave the flight."""
+        """Run rounds for about so long, or until a trial ends. Ended trials leave the batch."""
         ends, began = self._ends, perf_counter()
         downlink = any(end.spec.downlink for end in ends.values())
         with np.errstate(all="ignore"):

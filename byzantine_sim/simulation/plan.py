@@ -60,7 +60,7 @@ class Geometry:
         return None if self.cos_phi is None else self.cos_phi / (1 + self.cos_phi)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Plan:
     id: str
     settings: dict[str, Any]  # this trial's place in its sweep
@@ -88,6 +88,6 @@ class Plan:
         return self.master.schedule.rounds
 
     @property
-    def message_bytes(self) -> int:
-        """Of all of one round's messages."""
-        return self.master.sampled * self.master.start.nbytes
+    def memory_bytes(self) -> int:
+        """In one process, which holds the data and the workers' copies of it."""
+        return self.round_bytes + 2 * self.data_bytes

@@ -16,6 +16,7 @@ from byzantine_sim.workers.problems.base import Scores
 
 METRICS = ("loss", "distance_sq", "test_loss", "accuracy", "train_accuracy")
 PHASES = ("gradients", "transport", "attack", "aggregation", "evaluation")
+_UNKNOWN = Scores(math.nan)
 
 
 @dataclass
@@ -28,7 +29,7 @@ class History:
 
 
 @dataclass
-class Report:
+class Progress:
     """News of a trial. History comes only with a checkpoint or with the trial's end."""
 
     trial: str
@@ -41,48 +42,39 @@ class Report:
     named_parameters: dict[str, Array] | None = None
     processes: dict[str, Any] = field(default_factory=dict)
 
-    @classmethod
-    def of_failure(cls, plan: Plan, state: dict[str, Any] | None, error: str) -> "Report":
-        """For a trial whose process is gone, and which stands at its last checkpoint."""
-        if state is None:
-            return cls(plan.id, "failed", 0, plan.master.start, error)
-        return cls(plan.id, "failed", state["master"]["rounds"], state["master"]["x"], error)
-
 
 class Recorder:
-    def __init__(self, plan: Plan, data: Dataset | None, weights: Array | None) -> None:
-        self._plan, self._data, self._weights = plan, data, weights
-        self._objective = plan.workers.training.objective
+    def __init__(
+        self, plan: Plan, data: Dataset | None, weights: Array | None, threads: int
+    ) -> None:
+        self._optimum, self._data, self._weights = plan.known.optimum, data, weights
+        self._objective = plan.workers.training.objective.on_threads(threads)
         self._rows: list[tuple[float, ...]] = []
         self._truth: list[dict[str, Array]] = []
         self._seconds = dict.fromkeys(PHASES, 0.0)
 
-    def report(self, segment: Segment) -> Report:
+    def record(self, segment: Segment) -> Progress:
         began = perf_counter()
-        report = Report(segment.trial, segment.status, segment.rounds, segment.x, segment.error)
+        progress = Progress(segment.trial, segment.status, segment.rounds, segment.x, segment.error)
         try:
             with np.errstate(all="ignore"):
                 self._rows.extend(self._score(t, x) for t, x in segment.snapshots)
                 if segment.status == "finished":
-                    report.named_parameters = self._objective.named_parameters(
-                        segment.x, self._data
-                    )
-            report.state = segment.state
+                    named = self._objective.named_parameters(segment.x, self._data)
+                    progress.named_parameters = named
+            progress.state = segment.state
         except Exception as error:
-            report.status, report.error = "failed", segment.error or describe(error)
+            progress.status, progress.error = "failed", segment.error or describe(error)
         self._truth.append(segment.truth)
         for phase, seconds in {**segment.seconds, "evaluation": perf_counter() - began}.items():
             self._seconds[phase] += seconds
-        if report.state is not None or report.status != "unfinished":
-            report.history = self._take()
-        return report
+        if progress.state is not None or progress.status != "unfinished":
+            progress.history = self._take()
+        return progress
 
     def _score(self, t: int, x: Array) -> tuple[float, ...]:
-        optimum = self._plan.known.optimum
-        finite = all_finite(x)
-        scores = (
-            self._objective.scores(x, self._data, self._weights) if finite else Scores(math.nan)
-        )
+        optimum, objective = self._optimum, self._objective
+        scores = objective.scores(x, self._data, self._weights) if all_finite(x) else _UNKNOWN
         distance_sq = math.nan if optimum is None else float((x - optimum) @ (x - optimum))
         return t, scores.loss, distance_sq, *scores[1:]
 

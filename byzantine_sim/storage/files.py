@@ -33,17 +33,17 @@ def write_text(path: Path, text: str) -> None:
         file.write(text)
 
 
-def strict(value: Any) -> Any:
+def _strict(value: Any) -> Any:
     """The value with None for every number that JSON cannot hold."""
     if isinstance(value, dict):
-        return {key: strict(item) for key, item in value.items()}
+        return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
+        return [_strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def to_json(value: Any) -> str:
-    return json.dumps(strict(value), indent=1, allow_nan=False) + "\n"
+    return json.dumps(_strict(value), indent=1, allow_nan=False) + "\n"
 
 
 def require_known_format(found: Any, path: Path) -> None:

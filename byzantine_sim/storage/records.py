@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 from byzantine_sim.errors import InputError, located
 from byzantine_sim.scenario.reading import read_text
 from byzantine_sim.server.numerics.vectors import Array
-from byzantine_sim.storage.run_folder import read_summary, trial_folder
+from byzantine_sim.storage.run_folder import read_summary
 from byzantine_sim.storage.trees import DamagedError
+from byzantine_sim.storage.trial_folder import TrialFolder
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -30,7 +31,7 @@ class Trial:
         self.final: dict[str, float | None] = summary.get("final", {})
         self.messages: dict[str, int] = summary.get("messages", {})
         self.x_sha256: str | None = summary.get("x_sha256")
-        self._files = trial_folder(folder, summary["id"])
+        self._files = TrialFolder(folder, summary["id"])
         self._keep = keep
 
     @cached_property

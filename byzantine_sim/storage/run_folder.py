@@ -3,16 +3,24 @@
 import csv
 import json
 import math
-from collections.abc import Iterator, Sequence
+import platform
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict, replace
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
 from byzantine_sim.errors import InputError
-from byzantine_sim.storage.files import DRAFT, replacing, require_known_format
+from byzantine_sim.scenario.planning import Planner
+from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.simulation.recording import PHASES
+from byzantine_sim.storage import FORMAT
+from byzantine_sim.storage.files import DRAFT, replacing, require_known_format, to_json, write_text
 from byzantine_sim.storage.trial_folder import COLUMNS, TrialFolder
+from byzantine_sim.theory.verdict import assess
 
 _LOCK = ".lock"
 _OWN = {"scenario.toml", "summary.json", "metrics.csv", "report.html", "figures", "trials"}
@@ -35,8 +43,51 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def trial_folder(folder: Path, trial: str, checkpoints: bool = True) -> TrialFolder:
-    return TrialFolder(folder / "trials" / trial, checkpoints)
+class Summary:
+    """``scenario.toml`` and ``summary.json``, written before the first round and after the last."""
+
+    def __init__(self, folder: Path, planner: Planner, plans: Sequence[Plan]) -> None:
+        self.folder = folder
+        scenario = planner.scenario
+        self._title = scenario.title
+        table = {
+            **scenario.table,
+            "title": self._title,
+            "plugins": planner.loader.used_folders or None,
+        }
+        (folder / "trials").mkdir(exist_ok=True)
+        write_text(folder / "scenario.toml", replace(scenario, table=table).toml())
+        self.entries: list[dict[str, Any]] = [
+            {
+                "settings": plan.settings,
+                "status": "unfinished",
+                "rounds": 0,
+                "id": plan.id,
+                "seed": plan.seed,
+                "workers": plan.master.workers,
+                "dimension": len(plan.master.start),
+                "optimal_loss": plan.optimal_loss,
+                "prediction": asdict(assess(plan)),
+                **({"note": plan.note} if plan.note else {}),
+            }
+            for plan in plans
+        ]
+
+    def write(self, wall: float | None = None, unfinished: Collection[str] = ()) -> None:
+        ended = {entry["id"] for entry in self.entries}.difference(unfinished)
+        outcomes = {t: TrialFolder(self.folder, t).outcome() or {} for t in ended}
+        timings = [outcome["seconds"] for outcome in outcomes.values() if outcome]
+        summary = {
+            "format": FORMAT,
+            "title": self._title,
+            "trials": [{**entry, **outcomes.get(entry["id"], {})} for entry in self.entries],
+            "seconds": {"wall": wall, **{key: sum(t[key] for t in timings) for key in PHASES}},
+            "versions": {
+                "python": platform.python_version(),
+                **{name: version(name) for name in ("byzantine-sim", "numpy", "ray", "torch")},
+            },
+        }
+        write_text(self.folder / "summary.json", to_json(summary))
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -57,7 +108,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         ) from error
     for entry in summary["trials"]:
         if entry["status"] == "unfinished":
-            entry.update(trial_folder(folder, entry["id"]).outcome() or {})
+            entry.update(TrialFolder(folder, entry["id"]).outcome() or {})
     return summary
 
 
@@ -94,7 +145,7 @@ def write_metrics(folder: Path, entries: Sequence[dict[str, Any]]) -> None:
         writer.writerow(["trial", *map(_cell, swept), "seed", *COLUMNS])
         for index, entry in enumerate(entries):
             label = [index, *(_cell(entry["settings"][key]) for key in swept), entry["seed"]]
-            for part in trial_folder(folder, entry["id"]).parts("metrics"):
+            for part in TrialFolder(folder, entry["id"]).parts("metrics"):
                 for row in zip(*(part[key].tolist() for key in COLUMNS), strict=True):
                     writer.writerow([*label, *map(_number, row)])
 

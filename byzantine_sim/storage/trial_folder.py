@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from byzantine_sim.server.numerics.vectors import Array
-from byzantine_sim.simulation.recording import METRICS, PHASES, Report
+from byzantine_sim.simulation.recording import METRICS, PHASES, Progress
 from byzantine_sim.storage import trees
 from byzantine_sim.storage.files import replacing, to_json, write_text
 from byzantine_sim.storage.trees import DamagedError
@@ -32,8 +32,8 @@ def digest(x: Array) -> str:
 
 
 class TrialFolder:
-    def __init__(self, path: Path, checkpoints: bool = True) -> None:
-        self.path, self._checkpoints = path, checkpoints
+    def __init__(self, run: Path, trial: str, checkpoints: bool = True) -> None:
+        self.path, self._checkpoints = run / "trials" / trial, checkpoints
 
     def outcome(self) -> dict[str, Any] | None:
         """The trial's part of the summary, once it has ended."""
@@ -80,21 +80,21 @@ class TrialFolder:
             later.unlink()
         return state
 
-    def write(self, report: Report) -> None:
+    def write(self, progress: Progress) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
-        if (history := report.history) is not None:
-            first = report.rounds - len(history.truth["round"]) + 1
+        if (history := progress.history) is not None:
+            first = progress.rounds - len(history.truth["round"]) + 1
             # A round's ground truth stands beside its scores. Round 0 is the start, and has none.
             at = history.metrics["round"] - first + 1
             beside = {k: np.append(np.nan, history.truth[k])[at] for k in _BESIDE_METRICS}
             totals = {key: int(history.truth[key].sum()) for key in (*_MESSAGES, *_ROUNDS)}
             stretch = {"metrics": history.metrics | beside, "truth": history.truth}
-            stretch_path = self.path / f"history-{first}-{report.rounds}.npz"
+            stretch_path = self.path / f"history-{first}-{progress.rounds}.npz"
             trees.save(stretch_path, {**stretch, "totals": totals | history.seconds}, compress=True)
-        if report.state is not None and self._checkpoints:
-            self._checkpoint(report)
-        if report.status != "unfinished":
-            self._conclude(report)
+        if progress.state is not None and self._checkpoints:
+            self._checkpoint(progress)
+        if progress.status != "unfinished":
+            self._conclude(progress)
 
     def x(self) -> Array:
         try:
@@ -120,44 +120,44 @@ class TrialFolder:
             return {key: np.empty(0) for key in COLUMNS} if table == "metrics" else {}
         return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
-    def _checkpoint(self, report: Report) -> None:
-        assert report.state is not None
+    def _checkpoint(self, progress: Progress) -> None:
+        assert progress.state is not None
         try:
-            path = self.path / f"checkpoint-{report.rounds}.npz"
-            trees.save(path, {**report.state, "status": report.status})
+            path = self.path / f"checkpoint-{progress.rounds}.npz"
+            trees.save(path, {**progress.state, "status": progress.status})
         except TypeError as error:
             self._checkpoints = False
             log.warning(
-                "No more checkpoints for trial %s: in a plug-in's state, %s.", report.trial, error
+                "No more checkpoints for trial %s: in a plug-in's state, %s.", progress.trial, error
             )
             return
         for older in list(self._saved().values())[:-2]:
             older.unlink()
 
-    def _conclude(self, report: Report) -> None:
+    def _conclude(self, progress: Progress) -> None:
         with replacing(self.path / "x.npy") as file:
-            np.save(file, report.x, allow_pickle=False)
-        if report.named_parameters is not None:
-            trees.save(self.path / "state_dict.npz", report.named_parameters)
+            np.save(file, progress.x, allow_pickle=False)
+        if progress.named_parameters is not None:
+            trees.save(self.path / "state_dict.npz", progress.named_parameters)
         totals = dict.fromkeys((*_MESSAGES, *_ROUNDS, *PHASES), 0)
         for part in self.parts("totals"):
             totals = {key: total + part[key] for key, total in totals.items()}
         final = dict.fromkeys(METRICS)
-        if report.status != "failed" and report.history is not None:
-            final = {key: float(report.history.metrics[key][-1]) for key in METRICS}
+        if progress.status != "failed" and progress.history is not None:
+            final = {key: float(progress.history.metrics[key][-1]) for key in METRICS}
         outcome = {
-            "status": report.status,
-            **({"error": report.error} if report.error else {}),
-            "rounds": report.rounds,
+            "status": progress.status,
+            **({"error": progress.error} if progress.error else {}),
+            "rounds": progress.rounds,
             "final": final,
             "messages": {key: totals[key] for key in _MESSAGES},
             **{f"{key}_rounds": totals[key] for key in _ROUNDS},
-            "x_sha256": digest(report.x),
+            "x_sha256": digest(progress.x),
             "seconds": {key: totals[key] for key in PHASES},
-            "processes": report.processes,
+            "processes": progress.processes,
         }
         write_text(self.path / "trial.json", to_json(outcome))
-        if report.status != "failed":
+        if progress.status != "failed":
             for older in list(self._saved().values())[:-1]:
                 older.unlink()
 

@@ -7,7 +7,7 @@ point of its own, which bisection finds. The answer is the median of those.
 import math
 import statistics
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, TypeAlias
 
 from annotated_types import Ge, Gt, Le
@@ -15,16 +15,16 @@ from annotated_types import Ge, Gt, Le
 from byzantine_sim.engines.engine import Engine
 from byzantine_sim.errors import InputError, RunError, located
 from byzantine_sim.scenario.fields import fill
-from byzantine_sim.scenario.nesting import with_value
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.scenario.reading import Scenario
 from byzantine_sim.scenario.sweep import Variant, variants
 from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.theory.overrun import at_p
 from byzantine_sim.theory.theorem import Probability
-from byzantine_sim.theory.verdict import critical_p, highest_p
+from byzantine_sim.theory.verdict import critical_p
 
 Metric: TypeAlias = Literal["distance", "loss", "accuracy"]
-_COLUMNS = {"distance": "distance_sq", "loss": "loss", "accuracy": "accuracy"}
+COLUMNS = {"distance": "distance_sq", "loss": "loss", "accuracy": "accuracy"}
 _WORDS = {"distance": "‖x − x*‖²", "loss": "the loss", "accuracy": "the test accuracy"}
 _RELATIVE_WIDTH, _LEAST_WIDTH, _USUAL_WAVES = 0.04, 5e-4, 8
 
@@ -77,7 +77,7 @@ class Search:
         self._table, self._tell = _one_trial(scenario), tell
         first = planner.plan(Variant({}, self._table))
         self._first, self._seeds = first, range(first.seed, first.seed + options.seeds)
-        self._high = min(options.high, highest_p(first.threat.scope))
+        self._high = min(options.high, first.threat.scope.highest_p)
         if options.low >= self._high:
             raise InputError(f"low is {options.low:g}, and must be less than high, {self._high:g}.")
         data = planner.library.fetch(first.data_key)
@@ -86,13 +86,12 @@ class Search:
             "accuracy": bool(data and data.test and data.classes),
             "loss": True,
         }
-        self._metric: str = options.metric or next(
-            name for name, there in available.items() if there
-        )
+        self._metric: str = options.metric or next(filter(available.get, available))
         if not available[self._metric]:
             needs = "a known optimum" if self._metric == "distance" else "classes and a test set"
             raise InputError(f"The metric {self._metric} needs {needs}. Use loss.")
         self._sign = -1 if self._metric == "accuracy" else 1  # so that less is better
+        self._plans: dict[int, Plan] = {}
         self._targets: dict[int, float] = {}
         self._probes: list[Probe] = []
 
@@ -126,28 +125,28 @@ class Search:
         plans = {plan.id: plan for plan in (self._plan(seed, p) for seed, p in ps.items())}
         values: dict[str, list[float]] = {trial: [] for trial in plans}
         probes = []
-        for report in engine.run(list(plans.values()), lambda plan: None, _USUAL_WAVES):
-            plan = plans[report.trial]
-            if report.status == "failed":
-                raise RunError(f"The trial at p = {ps[plan.seed]:g} failed:\n{report.error}")
-            if report.history is not None:
-                values[plan.id] += report.history.metrics[_COLUMNS[self._metric]].tolist()
-            if report.status != "unfinished":
+        for progress in engine.run(list(plans.values()), lambda plan: None, _USUAL_WAVES):
+            plan = plans[progress.trial]
+            if progress.status == "failed":
+                raise RunError(f"The trial at p = {ps[plan.seed]:g} failed:\n{progress.error}")
+            if progress.history is not None:
+                values[plan.id] += progress.history.metrics[COLUMNS[self._metric]].tolist()
+            if progress.status != "unfinished":
                 start, end = values[plan.id][0], values[plan.id][-1]
-                end = end if report.status == "finished" and math.isfinite(end) else math.nan
+                end = end if progress.status == "finished" and math.isfinite(end) else math.nan
                 probes.append(self._judge(plan.seed, ps[plan.seed], start, end))
                 self._tell(len(self._probes) + len(probes))
         self._probes += sorted(probes, key=lambda probe: probe.seed)
         return probes
 
     def _plan(self, seed: int, p: float) -> Plan:
-        # Without this the theorem's step would change with p, and end at the threshold.
-        table = {**self._table, "seed": seed, "metrics": {"every": self._first.rounds}}
-        step = self._planner.plan(Variant({}, table)).master.recipe.step
-        plan = self._planner.plan(Variant({}, with_value(table, "link.p", p)))
-        recipe = replace(plan.master.recipe, step=step)
-        master, known = replace(plan.master, recipe=recipe), replace(plan.known, server=recipe)
-        return replace(plan, master=master, known=known)
+        if seed not in self._plans:
+            table = {**self._table, "seed": seed, "metrics": {"every": self._first.rounds}}
+            self._plans[seed] = self._planner.plan(Variant({}, table))
+        plan = at_p(self._plans[seed], p)
+        with located(f"{self._planner.scenario.name}: server.aggregate"):  # f may have grown
+            plan.master.recipe.pipeline().check(plan.master.sampled, plan.master.recipe.f)
+        return plan
 
     def _judge(self, seed: int, p: float, start: float, end: float) -> Probe:
         if seed not in self._targets:  # a seed's first trial is the unattacked one

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from byzantine_sim.labels import number, value_label
 from byzantine_sim.storage.records import RunRecord, Trial
+from byzantine_sim.studies.comparison import final_value
 
 _AT_THRESHOLD = 1e-3  # the paper's threshold is rounded to four places
 
@@ -78,10 +79,7 @@ def _optimizer(result: RunRecord, trial: Trial) -> str:
 
 def _final(trial: Trial, metric: str) -> float:
     """Infinite for a trial that diverged. For one that failed it is NaN, so no claim holds."""
-    if trial.status == "failed":
-        return math.nan
-    value = trial.final[metric]
-    return math.inf if value is None or trial.status == "diverged" else value
+    return math.nan if trial.status == "failed" else final_value(trial, metric)
 
 
 EXPERIMENTS: dict[str, Callable[[RunRecord], Iterator[Claim]]] = {

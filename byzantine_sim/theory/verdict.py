@@ -1,13 +1,10 @@
 """Whether the theorem covers a trial, in plain words."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from byzantine_sim.link.best_response import BestResponse
-from byzantine_sim.link.directed import Away, Outward, Reverse
-from byzantine_sim.link.scopes import Scope
-from byzantine_sim.server.aggregation import PRE_STEPS, RULES, Mean
+from byzantine_sim.server.aggregation import Mean
 from byzantine_sim.server.domains import Diagonal
 from byzantine_sim.server.optimizers import GD, NAG, NSM
 from byzantine_sim.server.steps import InverseTime
@@ -17,9 +14,7 @@ from byzantine_sim.theory.theorem import theorem_bound, theorem_gamma
 from byzantine_sim.workers.problems.analytic import Quartic
 
 Verdict: TypeAlias = Literal["guaranteed", "no guarantee", "expected to fail"]
-
-# Once overrun, these pass the forged vector on. Others may still clip it or choose around it.
-_TRANSPARENT = (Mean, RULES["median"], RULES["trimmed-mean"], PRE_STEPS["nnm"])
+_OVERWHELMING_NORM = 1e6  # one forged row this long is taken to outweigh all the honest ones
 
 
 @dataclass(frozen=True)
@@ -41,14 +36,11 @@ class Assessment:
 
 def assess(plan: Plan) -> Assessment:
     master, geometry, recipe = plan.master, plan.geometry, plan.master.recipe
-    effective = overrun.probability(plan.threat, master.workers, master.sampled, recipe)
+    effective = overrun.probability(plan.threat, master)
     # The theorem counts every round whose mean is not the gradient, even if only a row is missing.
-    only_mean = _only_mean(plan)
-    p = (
-        overrun.more_hit_than(0, plan.threat.scope, master.workers, plan.threat.direction == "both")
-        if only_mean
-        else effective.value
-    )
+    p = effective.value
+    if _only_mean(plan):
+        p = overrun.more_hit_than(0, plan.threat, master.workers)
     gamma = None
     if geometry.cos_phi and geometry.threshold and p < geometry.threshold:
         gamma = theorem_gamma(geometry.diameter, geometry.cos_phi, p)
@@ -66,10 +58,15 @@ def assess(plan: Plan) -> Assessment:
             f"{theorem_bound(gamma, plan.rounds):.3g} after {plan.rounds:,} rounds"
         )
     return Assessment(
-        *(geometry.cos_phi, geometry.threshold, plan.threat.scope.p, *effective, recipe.f),
+        cos_phi=geometry.cos_phi,
+        threshold=geometry.threshold,
+        p=plan.threat.scope.p,
+        effective_p=effective.value,
+        effective_p_exact=effective.exact,
+        f=recipe.f,
         withstands=recipe.pipeline().tolerance(master.sampled, recipe.f),
         gamma=gamma,
-        bound=gamma and theorem_bound(gamma, plan.rounds),
+        bound=None if gamma is None else theorem_bound(gamma, plan.rounds),
         verdict=verdict,
         reason=reason,
     )
@@ -77,26 +74,19 @@ def assess(plan: Plan) -> Assessment:
 
 def critical_p(plan: Plan) -> float | None:
     """The ``link.p`` at which the effective p reaches the threshold. None if it never does."""
-    master, threat, threshold = plan.master, plan.threat, plan.geometry.threshold
+    threshold = plan.geometry.threshold
 
     def chance(p: float) -> overrun.Chance:
-        there, recipe = replace(threat, scope=replace(threat.scope, p=p)), master.recipe
-        if plan.automatic_f:
-            f = overrun.automatic_f(there, master.workers, master.sampled, recipe.pipeline(), True)
-            recipe = replace(recipe, f=f)
-        return overrun.probability(there, master.workers, master.sampled, recipe)
+        there = overrun.at_p(plan, p)
+        return overrun.probability(there.threat, there.master)
 
-    low, high = 0.0, highest_p(threat.scope)
+    low, high = 0.0, plan.threat.scope.highest_p
     if threshold is None or (top := chance(high)).value < threshold:
         return None
     while high - low > high * (1e-9 if top.exact else 5e-3):
         middle = (low + high) / 2
         low, high = (low, middle) if chance(middle).value >= threshold else (middle, high)
     return high
-
-
-def highest_p(scope: Scope) -> float:
-    return scope.largest_p(scope.burst) if scope.name == "markov" else 1.0
 
 
 def _only_mean(plan: Plan) -> bool:
@@ -140,36 +130,30 @@ def _gap(plan: Plan, p: float, least_gamma: float | None) -> str:
 
 def _failure(plan: Plan, effective: float) -> str:
     """Why this attack, and not just the worst one, should win."""
-    recipe, attack, geometry = plan.master.recipe, plan.threat.attack, plan.geometry
-    if not all(isinstance(stage, _TRANSPARENT) for stage in recipe.stages):
+    recipe, threat, geometry = plan.master.recipe, plan.threat, plan.geometry
+    if not all(stage.transparent for stage in recipe.stages):
         return ""
-    whole_rounds = plan.threat.scope.name == "round" and not (
-        plan.threat.delay or plan.threat.authenticate
-    )
-    norm = attack.norm if isinstance(attack, Away) else None
-    steers = isinstance(attack, Away) or (
-        isinstance(attack, BestResponse) and plan.known.optimum is not None
-    )
-    overwhelms = steers and (whole_rounds or (norm or 0) >= 1e6)
+    attack = threat.attack.traits
+    whole_rounds = threat.scope.name == "round" and not (threat.delay or threat.authenticate)
+    steers = attack.away and plan.known.optimum is not None
+    overwhelms = steers and (whole_rounds or (attack.norm or 0) >= _OVERWHELMING_NORM)
     share = f"the adversary decides a share {effective:.3g} of the rounds"
     if isinstance(recipe.optimizer, GD | NAG):
-        last_step = (norm or math.inf) * recipe.step(plan.rounds) / plan.master.sampled
+        last_step = (attack.norm or math.inf) * recipe.step(plan.rounds) / plan.master.sampled
         if overwhelms and effective * plan.rounds >= 10 and last_step >= plan.known.reach:
             return f"{share}, and a step that is not normalized lets each undo all progress"
-        if whole_rounds and isinstance(attack, Reverse) and effective * (1 + attack.scale) > 1:
-            return f"{share} at scale {attack.scale:g}, so the mean step goes uphill"
+        if whole_rounds and effective * (1 + attack.reversal) > 1:
+            return f"{share} at scale {attack.reversal:g}, so the mean step goes uphill"
     if not isinstance(recipe.optimizer, NSM):
         return ""
-    if effective > 0.5 and (
-        overwhelms or (whole_rounds and isinstance(attack, Reverse) and attack.scale > 0)
-    ):
+    if effective > 0.5 and (overwhelms or (whole_rounds and attack.reversal > 0)):
         return f"{share}, which is more than half"
     formula = getattr(plan.workers.training.objective, "formula", None)
     tight = (
         isinstance(formula, Quartic) and isinstance(recipe.domain, Diagonal) and not geometry.doubt
     )
     exact_threshold = 1 / (1 + math.sqrt(len(plan.master.start)))
-    pushes_out = overwhelms or (whole_rounds and isinstance(attack, Outward))
+    pushes_out = overwhelms or (whole_rounds and attack.outward)
     if tight and pushes_out and effective > exact_threshold:
         return f"{share}, above the threshold {exact_threshold:.4g}, which is exact for quartic"
     return ""

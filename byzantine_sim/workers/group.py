@@ -11,7 +11,7 @@ from byzantine_sim.workers.shards import Batches, Shards
 _CACHE_ENTRIES = 2**15
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Training:
     """How every worker computes. ``scales`` has one factor per worker, None meaning all ones."""
 

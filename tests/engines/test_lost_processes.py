@@ -7,7 +7,7 @@ import signal
 import pytest
 
 import byzantine_sim as bs
-from byzantine_sim.engines.runner import Stage
+from byzantine_sim.engines.runner import Runner
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 
@@ -34,18 +34,18 @@ HARD = {
 
 def kill_at(monkeypatch, victims):
     """Kill each role's process once the run is seen to pass its round."""
-    usual = Stage.fly
+    usual = Runner.run
 
-    def fly(self, *arguments):
-        for report in usual(self, *arguments):
-            yield report
-            if victims and report.rounds >= victims[0][0] and report.status == "unfinished":
+    def run(self, *arguments):
+        for progress in usual(self, *arguments):
+            yield progress
+            if victims and progress.rounds >= victims[0][0] and progress.status == "unfinished":
                 process = self.processes[victims.pop(0)[1]]
                 os.kill(
                     (process[-1] if isinstance(process, list) else process)["pid"], signal.SIGKILL
                 )
 
-    monkeypatch.setattr(Stage, "fly", fly)
+    monkeypatch.setattr(Runner, "run", run)
 
 
 @pytest.mark.parametrize(

@@ -16,9 +16,16 @@ def view():
 
     def make(messages, hit, x=(1.0, 1.0), optimum=(4.0, 5.0), round=1, state=None, dtype=float):
         messages, x, optimum = (read_only(np.array(a, dtype)) for a in (messages, x, optimum))
-        recipe = Recipe((Mean(),), ("mean",), 0, NSM(), Constant(), Ball())
+        recipe = Recipe(
+            stages=(Mean(),), names=("mean",), f=0, optimizer=NSM(), step=Constant(), domain=Ball()
+        )
         return Interception(
-            *(Knowledge(recipe, len(messages), optimum, 40.0), "up", round, x, 0.5, messages),
+            known=Knowledge(server=recipe, workers=len(messages), optimum=optimum, reach=40.0),
+            direction="up",
+            round=round,
+            x=x,
+            gamma=0.5,
+            messages=messages,
             workers=np.arange(len(messages)),
             hit=read_only(np.array(hit, bool)),
             gradient=read_only(messages.mean(axis=0)),

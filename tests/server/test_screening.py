@@ -10,10 +10,9 @@ from byzantine_sim.server.steps import Constant
 
 
 def trimming_master(f):
-    stages = (RULES["trimmed-mean"](),)
-    return Master(
-        Recipe(stages, ("trimmed-mean",), f, GD(), Constant(1), Unconstrained()), np.zeros(1)
-    )
+    rule = {"stages": (RULES["trimmed-mean"](),), "names": ("trimmed-mean",)}
+    recipe = Recipe(**rule, f=f, optimizer=GD(), step=Constant(1), domain=Unconstrained())
+    return Master(recipe, np.zeros(1))
 
 
 def update(master, values):

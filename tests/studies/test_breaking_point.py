@@ -72,6 +72,27 @@ def test_a_search_that_cannot_work_is_refused(scenario, options, message):
         bs.breakdown(scenario, **options)
 
 
+def test_each_probe_is_the_run_at_its_p_with_the_scenarios_own_step(inline):
+    scenario = {
+        "problem": {"name": "least-squares", "dimension": 3, "samples": 50},
+        "rounds": 20,
+        "workers": {"count": 9},
+        "link": {"scope": "message", "attack": "best-response"},
+        "server": {"aggregate": "trimmed-mean", "step": "theorem"},
+    }
+    probes = bs.breakdown(scenario, HERE, seeds=1).probes
+    step = {"name": "inverse-time", "gamma": bs.predict(scenario).gamma}
+    runs = inline(scenario, server__step=step, sweep={"link.p": [p.p for p in probes]}).trials
+    assert [probe.value for probe in probes] == [run.final["distance_sq"] for run in runs]
+    assert len({run.summary["prediction"]["f"] for run in runs}) > 1
+
+
+def test_an_f_that_outgrows_the_rule_during_the_search_is_refused():
+    server = {"aggregate": {"name": "multi-krum", "m": 19}}
+    with pytest.raises(bs.InputError, match=r"server\.aggregate: multi-krum has m = 19"):
+        bs.breakdown({**QUARTIC, "rounds": 50, "server": server}, HERE, seeds=1)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("dimension", [4, 10, 50])
 def test_the_defaults_find_the_exact_threshold(dimension):

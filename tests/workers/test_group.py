@@ -16,7 +16,7 @@ X = np.array([1.0, -2.0, 0.5])
 
 
 def group(workers=range(5), **settings):
-    training = Training(LeastSquares().objective(DATA, 0, 5), **settings)
+    training = Training(objective=LeastSquares().objective(DATA, 0, 5), **settings)
     return WorkerGroup(training, Shards.cut(DATA.train, PARTS, workers))
 
 

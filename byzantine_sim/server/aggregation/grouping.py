@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 from annotated_types import Ge, Lt
 
-from byzantine_sim.server.aggregation.averages import average
 from byzantine_sim.server.aggregation.order_statistics import mean_around_median
 from byzantine_sim.server.aggregation.stage import Context, PreStep
+from byzantine_sim.server.numerics.means import average
 from byzantine_sim.server.numerics.vectors import Array
 
 

@@ -19,9 +19,7 @@ from byzantine_sim.server.numerics.vectors import Array
 
 
 class _KrumFamily(Rule):
-    @property
-    def needs(self) -> tuple[int, int]:
-        return 2, 3
+    needs = 2, 3
 
     def scratch_bytes(self, n: int, d: int, itemsize: int) -> int:
         return distance_bytes(n, d, itemsize)
@@ -66,9 +64,7 @@ class Bulyan(_KrumFamily):
     Krum counts at least one neighbour, however few rows are left.
     """
 
-    @property
-    def needs(self) -> tuple[int, int]:
-        return 4, 3
+    needs = 4, 3
 
     def __call__(self, rows: Array, context: Context) -> Array:
         n, f = len(rows), context.f
@@ -107,6 +103,8 @@ class Monna(HonestMajority, Rule):
 @dataclass(frozen=True)
 class NearestNeighbourMixing(HonestMajority, Mixing):
     """Each row becomes the mean of its n − f nearest rows, itself included."""
+
+    transparent = True
 
     def sources(self, rows: Array, context: Context) -> Array:
         n = len(rows)

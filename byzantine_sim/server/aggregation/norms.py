@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from annotated_types import Ge, Gt
 
-from byzantine_sim.server.aggregation.averages import average, average_kept
+from byzantine_sim.server.aggregation.averages import average_kept
 from byzantine_sim.server.aggregation.distances import lengths, smallest
 from byzantine_sim.server.aggregation.stage import (
     AnyMinority,
@@ -15,6 +15,7 @@ from byzantine_sim.server.aggregation.stage import (
     PreStep,
     Rule,
 )
+from byzantine_sim.server.numerics.means import average
 from byzantine_sim.server.numerics.vectors import Array, unit
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from byzantine_sim.server.aggregation.averages import average, average_into
 from byzantine_sim.server.aggregation.sorting import SORT_ENTRIES, sort_columns, sort_with_copies
 from byzantine_sim.server.aggregation.stage import AnyMinority, Context, HonestMajority, Rule
 from byzantine_sim.server.numerics.blocks import map_columns
+from byzantine_sim.server.numerics.means import average, average_into
 from byzantine_sim.server.numerics.vectors import Array
 
 
@@ -49,6 +49,8 @@ class OrderStatistic(Rule):
 class Median(AnyMinority, OrderStatistic):
     """Per coordinate, the middle value; for even n, the midpoint of the two middle values."""
 
+    transparent = True
+
     def reduce(self, ordered: Array, f: int) -> Array:
         return _middle(ordered)
 
@@ -56,6 +58,8 @@ class Median(AnyMinority, OrderStatistic):
 @dataclass(frozen=True)
 class TrimmedMean(HonestMajority, OrderStatistic):
     """Per coordinate, the mean without the f smallest and the f largest values."""
+
+    transparent = True
 
     def reduce(self, ordered: Array, f: int) -> Array:
         return average(ordered[f : len(ordered) - f])

@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 from annotated_types import Ge
 
-from byzantine_sim.server.aggregation.averages import average_kept, weighted_average
+from byzantine_sim.server.aggregation.averages import average_kept
 from byzantine_sim.server.aggregation.distances import (
     distance_bytes,
     finite_squared_distances,
@@ -16,6 +16,7 @@ from byzantine_sim.server.aggregation.distances import (
     squared_distances,
 )
 from byzantine_sim.server.aggregation.stage import Context, HonestMajority, Rule
+from byzantine_sim.server.numerics.means import weighted_average
 from byzantine_sim.server.numerics.vectors import Array
 
 

@@ -65,6 +65,8 @@ class Stage(ABC):
     """One entry of ``server.aggregate``. The defaults suit a stage of which nothing is known."""
 
     uses_f: ClassVar[bool] = True
+    # Whether, once overrun, it is known to pass the forged vector on, not clip it or avoid it.
+    transparent: ClassVar[bool] = False
 
     @property
     def needs(self) -> tuple[int, int]:
@@ -115,9 +117,7 @@ class PreStep(Stage):
 class HonestMajority(Stage):
     """A stage that needs more than half of its rows to be good."""
 
-    @property
-    def needs(self) -> tuple[int, int]:
-        return 2, 1
+    needs = 2, 1
 
 
 class AnyMinority(Rule):

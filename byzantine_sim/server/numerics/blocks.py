@@ -19,15 +19,13 @@ T = TypeVar("T")
 BLOCK_ENTRIES = 1 << 17
 _ALIGNMENT = 16  # columns: a cache line of float32
 
-_thread_limit: int | None = None
+_threads = 1
 
 
-def limit_threads(count: int | None) -> None:
-    """Use at most ``count`` threads in this process. None allows one for each usable CPU."""
-    global _thread_limit
-    if count is not None and count < 1:
-        raise ValueError(f"the thread count must be at least 1, and it is {count}")
-    _thread_limit = count
+def use_threads(count: int) -> None:
+    """Whoever sets up the process says how many threads it has."""
+    global _threads
+    _threads = count
 
 
 def over_columns(
@@ -47,8 +45,8 @@ def over_columns(
             for index, columns in waiting:
                 results[index] = function(columns)
 
-    threads = min(len(blocks), _usable_cpus(), _thread_limit or len(blocks))
-    others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    helpers = min(len(blocks), _threads) - 1
+    others = [_pool(os.getpid(), _threads).submit(work) for _ in range(helpers)]
     try:
         work()
     finally:
@@ -94,13 +92,7 @@ def _blocks(height: int, width: int, entries: int) -> tuple[slice, ...]:
     return tuple(slice(start, min(start + step, width)) for start in range(0, width, step))
 
 
-def _usable_cpus() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     """One pool per process id, because a forked child inherits a pool without its threads."""
-    return ThreadPoolExecutor(max(1, _usable_cpus() - 1), thread_name_prefix="columns")
+    return ThreadPoolExecutor(max(1, threads - 1), thread_name_prefix="columns")

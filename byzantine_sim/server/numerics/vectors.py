@@ -1,7 +1,6 @@
 """Lengths and directions of vectors whose entries an adversary chose."""
 
 import math
-from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,14 +47,3 @@ def read_only(values: Array) -> Array:
     view = values.view()
     view.setflags(write=False)
     return view
-
-
-def mean_row(rows: Array) -> Array:
-    """The mean of the rows, or of a vector's entries. It divides first, so it cannot overflow."""
-    mean: Array = _equal_shares(len(rows), rows.dtype).dot(rows)
-    return mean
-
-
-@lru_cache(maxsize=64)
-def _equal_shares(count: int, dtype: np.dtype[Any]) -> Array:
-    return np.full(count, 1 / count, dtype)

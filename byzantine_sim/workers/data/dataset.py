@@ -1,7 +1,8 @@
 """What every source of data is read into."""
 
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
 
 from numpy.typing import NDArray
 
@@ -38,6 +39,11 @@ class Dataset:
     images: bool = False  # x holds raw uint8 pixels of shape (N, channels, height, width)
     digest: str = ""  # SHA-256 of the values as read, the same however the file was saved
     note: str = ""  # what the user should be told, such as an improvised test split
+
+    def converted(self, convert: Callable[[Samples], Samples]) -> Self:
+        """With both parts converted, so that they no longer hold raw pixels."""
+        test = None if self.test is None else convert(self.test)
+        return replace(self, train=convert(self.train), test=test, images=False)
 
 
 @dataclass(frozen=True)

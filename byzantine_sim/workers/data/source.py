@@ -138,8 +138,7 @@ def _standardize(dataset: Dataset) -> Dataset:
             raise DataError("data.standardize overflows: a test value is far outside the others.")
         return replace(samples, x=scaled)
 
-    test = None if dataset.test is None else scale(dataset.test)
-    return replace(dataset, train=scale(dataset.train), test=test, images=False)
+    return dataset.converted(scale)
 
 
 def _digest(dataset: Dataset) -> str:

@@ -7,7 +7,7 @@ function to minimise. An objective holds no samples, so it can go to every worke
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 from annotated_types import Gt, Le
 
@@ -59,6 +59,10 @@ class Objective(ABC):
 
     @abstractmethod
     def scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores: ...
+
+    def on_threads(self, count: int) -> Self:
+        """The same objective, free to compute on so many threads."""
+        return self
 
     def named_parameters(self, x: Array, data: Dataset | None) -> dict[str, Array] | None:
         """A model's ``state_dict`` at ``x``, for objectives that have one."""

@@ -16,5 +16,4 @@ def as_table(data: Dataset, intercept: bool) -> Dataset:
             rows = np.column_stack([rows, np.ones(len(rows))])
         return replace(samples, x=np.ascontiguousarray(rows))
 
-    test = flatten(data.test) if data.test else None
-    return replace(data, train=flatten(data.train), test=test, images=False)
+    return data.converted(flatten)

@@ -31,10 +31,7 @@ class LeastSquares(Problem):
     intercept: bool = False
 
     data_use: ClassVar = "optional"
-
-    @property
-    def classify(self) -> bool:
-        return False
+    classify = False
 
     def least_bytes(self) -> tuple[int, int]:
         return 8 * self.dimension, 8 * self.dimension * self.samples

@@ -34,10 +34,7 @@ class Logistic(Problem):
 
     data_use: ClassVar = "required"
     evaluations: ClassVar = 50
-
-    @property
-    def classify(self) -> bool:
-        return True
+    classify = True
 
     def data_settings(self) -> tuple[bool]:
         return (self.intercept,)

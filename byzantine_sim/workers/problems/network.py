@@ -43,8 +43,7 @@ class Network(Problem):
             y = samples.y if loaded.classes else samples.y.astype(np.float32)
             return replace(samples, x=x, y=y)
 
-        test = convert(loaded.test) if loaded.test else None
-        return replace(loaded, train=convert(loaded.train), test=test, images=False)
+        return loaded.converted(convert)
 
     def objective(self, data: Dataset | None, seed: int, workers: int) -> Objective:
         from byzantine_sim.workers.problems.torch_objective import TorchObjective

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -22,13 +22,14 @@ from byzantine_sim.workers.problems.dense import dense_gradients
 from byzantine_sim.workers.problems.losses import CrossEntropy
 from byzantine_sim.workers.problems.models import Linear, Mlp
 from byzantine_sim.workers.problems.torch_checks import BatchNorm, Loss, build_model, trainable
-from byzantine_sim.workers.threads import thread_count
 
 _SCORING_BATCH = 250
 _BATCHNORM_BATCHES = 40
 
 
 class TorchObjective(Objective):
+    _threads = 1
+
     def __init__(self, maker: Any, loss: Loss, data: Dataset, seed: int, device: str) -> None:
         self._model, self._random = build_model(maker, loss, data, seed)
         self._loss, self._seed, self._device = loss, seed, device
@@ -42,12 +43,17 @@ class TorchObjective(Objective):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_replicas": []}
 
+    def on_threads(self, count: int) -> Self:
+        threaded = copy.copy(self)
+        threaded._threads = count
+        return threaded
+
     def gradients(self, x: Array, batch: Batch, out: Array) -> None:
         if self._dense_shapes is not None:
             dense_gradients(self._dense_shapes, x, batch.x, batch.y, out)
             return
         # Random layers all draw from one global generator, so they cannot share out the work.
-        lanes = 1 if self._random or self._device != "cpu" else min(thread_count(), len(out))
+        lanes = 1 if self._random or self._device != "cpu" else min(self._threads, len(out))
         while len(self._replicas) < lanes:
             self._replicas.append(_Replica(self._model, self._loss, self._device))
 
@@ -106,7 +112,7 @@ class TorchObjective(Objective):
         groups = [np.flatnonzero(weights == weight) for weight in np.unique(weights)]
         batches = [b for g in groups for b in np.array_split(g, math.ceil(len(g) / _SCORING_BATCH))]
         totals = np.zeros((len(batches), 2))
-        lanes = 1 if self._random else min(thread_count(), len(batches))
+        lanes = 1 if self._random else min(self._threads, len(batches))
 
         def work(lane: int) -> None:
             for i in range(lane, len(batches), lanes):

@@ -154,7 +154,7 @@ def test_resources_that_another_run_holds_are_refused(cluster, shell, refusal, e
     words = ("paper-linear", "--set=rounds=1000000", "--set=engine.checkpoint_seconds=0.5")
     holder = shell.spawn("byzantine-sim", "run", *words, "--out=holder", **cluster.exports)
     shell.wait_until(lambda: list(shell.folder.glob("holder/trials/*/checkpoint-*")), holder)
-    holder.send_signal(signal.SIGSTOP)  # its actors keep their seats, and leave the cores free
+    holder.send_signal(signal.SIGSTOP)  # its actors keep their resources, and leave the cores free
     assert "in use by another job" in refusal(f"--set=engine.name={engine}", **cluster.exports)
 
 

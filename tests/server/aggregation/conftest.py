@@ -21,8 +21,7 @@ def _run(entries, rows, f=0, workers=None, round=0):
     workers = np.arange(len(rows)) if workers is None else np.array(workers)
     with np.errstate(all="ignore"):
         if (screening := screen(rows, workers, rows.shape[1])) is not None:
-            rows, workers = rows[screening.used], workers[screening.used]
-            f -= len(screening.rejected)
+            rows, workers, f = screening.leaves(rows, workers, f)
         return pipeline(read_only(rows), f, workers, round)
 
 

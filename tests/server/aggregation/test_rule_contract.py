@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from byzantine_sim.server.aggregation import PRE_STEPS, RULES
+from byzantine_sim.server.numerics import blocks
 
 N, F, D = 22, 2, 6  # Bulyan can still serve F after bucketing
 SELECTING = {"krum", "multi-krum", "bulyan", "mda", "smea", "monna", "cge", "dnc"}
@@ -96,3 +97,16 @@ def test_components_are_documented_frozen_dataclasses_with_defaults(name):
     assert dataclasses.is_dataclass(component)
     assert hash(component()) == hash(component())
     assert component().scratch_bytes(20, 100, 4) > 0
+
+
+@pytest.mark.parametrize(
+    "entries", [*([rule] for rule in RULES), *([step, "median"] for step in PRE_STEPS)], ids=str
+)
+def test_the_thread_count_changes_no_bit(run, entries, monkeypatch):
+    rows = np.random.default_rng(0).standard_normal((7, 160_001), np.float32)
+    rows[3] = np.finfo(np.float32).max
+    monkeypatch.setattr(blocks, "_threads", 1)
+    alone = run(entries, rows, 1).vector
+    blocks.use_threads(3)
+    assert np.isfinite(alone).all()
+    assert run(entries, rows, 1).vector.tobytes() == alone.tobytes()

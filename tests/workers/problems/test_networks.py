@@ -7,7 +7,8 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 
 import byzantine_sim as bs
-from byzantine_sim.workers import threads
+from byzantine_sim.engines import process
+from byzantine_sim.workers.problems import torch_objective
 from byzantine_sim.workers.problems.models import MODELS
 
 
@@ -83,11 +84,14 @@ def test_dropout_is_seeded_and_leaves_the_users_generator_alone(inline, scenario
     assert torch.equal(before, torch.get_rng_state())
 
 
-def test_the_thread_count_changes_no_bit(inline, scenario):
-    hashes = set()
-    for count in 1, 3, None:
-        threads.limit_threads(count)
-        hashes.add(inline(scenario, workers__batch_size=5).trials[0].x_sha256)
+def test_the_thread_count_reaches_the_workers_and_changes_no_bit(inline, scenario, monkeypatch):
+    model, hashes = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Linear(8, 3)), set()
+    lanes, spread = [], torch_objective._spread
+    monkeypatch.setattr(torch_objective, "_spread", lambda w, n: lanes.append(n) or spread(w, n))
+    for count in 1, 3:
+        monkeypatch.setattr(process, "_thread_limit", count)
+        hashes.add(inline(scenario, problem__model=model, workers__batch_size=5).trials[0].x_sha256)
+        assert max(lanes) == count
     assert len(hashes) == 1
 
 

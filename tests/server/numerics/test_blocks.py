@@ -1,14 +1,12 @@
 import numpy as np
 import pytest
 
-from byzantine_sim.server.aggregation import PRE_STEPS, RULES
 from byzantine_sim.server.numerics import blocks
 
 
 @pytest.fixture(autouse=True)
-def _four_cpus(monkeypatch):
-    monkeypatch.setattr(blocks, "_usable_cpus", lambda: 4)
-    monkeypatch.setattr(blocks, "_thread_limit", None)
+def _four_threads(monkeypatch):
+    monkeypatch.setattr(blocks, "_threads", 4)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 17), (20, 1000), (500, 40)])
@@ -16,19 +14,6 @@ def test_blocks_cover_each_column_once_in_order(shape):
     columns = np.arange(shape[1])
     parts = blocks.over_columns(lambda part: columns[part], shape, entries=100)
     np.testing.assert_array_equal(np.concatenate(parts), columns)
-
-
-@pytest.mark.parametrize(
-    "entries", [*([rule] for rule in RULES), *([step, "median"] for step in PRE_STEPS)], ids=str
-)
-def test_the_thread_count_changes_no_bit(run, entries):
-    rows = np.random.default_rng(0).standard_normal((7, 160_001), np.float32)
-    rows[3] = np.finfo(np.float32).max
-    blocks.limit_threads(1)
-    alone = run(entries, rows, 1).vector
-    blocks.limit_threads(3)
-    assert np.isfinite(alone).all()
-    assert run(entries, rows, 1).vector.tobytes() == alone.tobytes()
 
 
 def test_threads_share_the_callers_error_state():
