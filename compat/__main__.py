@@ -47,10 +47,8 @@ def main() -> int:
         problems += 1
 
     trials = sum(len(case["trials"]) for case in expected["run"].values())
-    verdict = f"{problems:,} unlisted differences" if problems else "no unlisted difference"
-    if not (every or problems):
-        verdict = "no difference"
-    print(f"{trials:,} trials of {len(names)} cases against {label}: {verdict}.")
+    verdict = "no unlisted difference" if every else "no difference"
+    print(f"{trials:,} trials against {label}: {f'{problems:,} to mend' if problems else verdict}.")
     return int(problems > 0)
 
 
