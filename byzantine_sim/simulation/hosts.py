@@ -17,14 +17,7 @@ from byzantine_sim.link.interception import Knowledge
 from byzantine_sim.link.link import Link, Threat
 from byzantine_sim.link.messages import Broadcast, Delivery, Failure
 from byzantine_sim.server.numerics.vectors import Array
-from byzantine_sim.simulation.endpoints import (
-    MasterEnd,
-    MasterSpec,
-    Momenta,
-    Segment,
-    WorkerEnd,
-    WorkerSpec,
-)
+from byzantine_sim.simulation.endpoints import MasterEnd, MasterSpec, Segment, WorkerEnd, WorkerSpec
 from byzantine_sim.workers.shards import Shards
 
 Peer: TypeAlias = Any  # a host, or a stand-in for its actor
@@ -53,9 +46,7 @@ class WorkerHost:
     def hold(self, key: str, shards: Shards) -> None:
         self._shards[key] = shards
 
-    def add(
-        self, trial: str, spec: WorkerSpec, key: str, keys: Keys | None, state: Momenta
-    ) -> None:
+    def add(self, trial: str, spec: WorkerSpec, key: str, keys: Keys | None, state: Any) -> None:
         self._ends[trial] = WorkerEnd(spec, self._shards[key], keys, state, self._threads)
 
     def answer(self, broadcasts: PerTrial) -> PerTrial:
