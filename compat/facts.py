@@ -52,6 +52,8 @@ def interface() -> dict[str, Any]:
     }
     commands = re.findall(r"^  ([a-z]+)  ", _printed("--help").partition("Commands:")[2], re.M)
     flags = {c: dict.fromkeys(re.findall(r"--[\w-]+", _printed(c, "--help"))) for c in commands}
+    if "--out" not in flags.get("run", ()):  # or no flag would be compared, and none missed
+        raise RuntimeError("the flags cannot be read from --help")
     components = {
         family["title"]: {
             member["name"]: {each["name"]: each["default"] for each in member["parameters"]}

@@ -61,7 +61,7 @@ def blobs():
 
 
 @pytest.fixture(scope="session")
-def tiny():
+def tiny(inline):
     """Runs a tiny scenario. ``link__p=0.2`` overrides ``link.p``."""
 
     def run(sweep=None, out=None, **overrides):
@@ -71,11 +71,9 @@ def tiny():
             "workers": {"count": 4},
             "link": {"scope": "round", "p": 0.1, "attack": "reverse"},
             "server": {"optimizer": "nsm", "step": {"name": "inverse-time", "gamma": 5}},
-            "engine": {"name": "inline", "tasks": 1},
             "sweep": sweep or {},
         }
-        overrides = {key.replace("__", "."): value for key, value in overrides.items()}
-        return bs.run(scenario, overrides, out=out, report=False)
+        return inline(scenario, out, **overrides)
 
     return run
 

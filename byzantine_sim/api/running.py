@@ -16,7 +16,7 @@ from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.scenario.reading import Scenario, Source, read
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.storage import run_folder
-from byzantine_sim.storage.run_folder import Summary
+from byzantine_sim.storage.summary import Summary
 from byzantine_sim.storage.trial_folder import TrialFolder
 
 

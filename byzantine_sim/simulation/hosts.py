@@ -46,7 +46,9 @@ class WorkerHost:
     def hold(self, key: str, shards: Shards) -> None:
         self._shards[key] = shards
 
-    def add(self, trial: str, spec: WorkerSpec, key: str, keys: Keys | None, state: Any) -> None:
+    def add(
+        self, trial: str, spec: WorkerSpec, key: str, keys: Keys | None, state: list[Array] | None
+    ) -> None:
         self._ends[trial] = WorkerEnd(spec, self._shards[key], keys, state, self._threads)
 
     def answer(self, broadcasts: PerTrial) -> PerTrial:

@@ -1,6 +1,8 @@
 import hashlib
 import json
 import shutil
+import subprocess
+import sys
 from collections import defaultdict, deque
 from pathlib import Path
 
@@ -66,6 +68,13 @@ def test_the_folder_holds_what_the_result_does(calm):
     assert table["loss"].tolist() == pytest.approx(trial.metrics["loss"], rel=1e-14)
     assert trial.metrics["loss"][-1] == trial.final["loss"]
     assert bs.run(calm.folder / "scenario.toml").trials[0].x_sha256 == trial.x_sha256
+
+
+def test_loading_does_not_import_the_planner(calm):
+    code = "import sys, byzantine_sim as bs; bs.load(sys.argv[1]); print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", code, calm.folder], text=True).split()
+    assert "byzantine_sim.storage.records" in modules
+    assert "byzantine_sim.scenario.planning" not in modules
 
 
 @pytest.mark.parametrize("at", [1, 17, 29])

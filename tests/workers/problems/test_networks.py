@@ -84,6 +84,14 @@ def test_dropout_is_seeded_and_leaves_the_users_generator_alone(inline, scenario
     assert torch.equal(before, torch.get_rng_state())
 
 
+def test_the_thread_count_changes_no_bit(inline, scenario, monkeypatch):
+    hashes = set()
+    for count in 1, 3, None:
+        monkeypatch.setattr(process, "_thread_limit", count)
+        hashes.add(inline(scenario, workers__batch_size=5).trials[0].x_sha256)
+    assert len(hashes) == 1
+
+
 def test_the_thread_count_reaches_the_workers_and_changes_no_bit(inline, scenario, monkeypatch):
     model, hashes = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Linear(8, 3)), set()
     lanes, spread = [], torch_objective._spread

@@ -1,0 +1,61 @@
+"""``scenario.toml`` and ``summary.json``, written before the first round and after the last."""
+
+import platform
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from byzantine_sim.scenario.planning import Planner
+from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.simulation.recording import PHASES
+from byzantine_sim.storage import FORMAT
+from byzantine_sim.storage.files import to_json, write_text
+from byzantine_sim.storage.trial_folder import TrialFolder
+from byzantine_sim.theory.verdict import assess
+
+
+class Summary:
+    def __init__(self, folder: Path, planner: Planner, plans: Sequence[Plan]) -> None:
+        self.folder = folder
+        scenario = planner.scenario
+        self._title = scenario.title
+        table = {
+            **scenario.table,
+            "title": self._title,
+            "plugins": planner.loader.used_folders or None,
+        }
+        (folder / "trials").mkdir(exist_ok=True)
+        write_text(folder / "scenario.toml", replace(scenario, table=table).toml())
+        self.entries: list[dict[str, Any]] = [
+            {
+                "settings": plan.settings,
+                "status": "unfinished",
+                "rounds": 0,
+                "id": plan.id,
+                "seed": plan.seed,
+                "workers": plan.master.workers,
+                "dimension": len(plan.master.start),
+                "optimal_loss": plan.optimal_loss,
+                "prediction": asdict(assess(plan)),
+                **({"note": plan.note} if plan.note else {}),
+            }
+            for plan in plans
+        ]
+
+    def write(self, wall: float | None = None, unfinished: Collection[str] = ()) -> None:
+        ended = {entry["id"] for entry in self.entries}.difference(unfinished)
+        outcomes = {t: TrialFolder(self.folder, t).outcome() or {} for t in ended}
+        timings = [outcome["seconds"] for outcome in outcomes.values() if outcome]
+        summary = {
+            "format": FORMAT,
+            "title": self._title,
+            "trials": [{**entry, **outcomes.get(entry["id"], {})} for entry in self.entries],
+            "seconds": {"wall": wall, **{key: sum(t[key] for t in timings) for key in PHASES}},
+            "versions": {
+                "python": platform.python_version(),
+                **{name: version(name) for name in ("byzantine-sim", "numpy", "ray", "torch")},
+            },
+        }
+        write_text(self.folder / "summary.json", to_json(summary))
