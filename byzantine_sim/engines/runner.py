@@ -91,7 +91,7 @@ class Runner:
         count, threat, data = plan.master.workers, plan.threat, fetch(plan.data_key)
         train, parts = data.train if data else None, plan.split.parts(data)
 
-        def keys(workers: range) -> Keys | None:
+        def keys(workers: Sequence[int]) -> Keys | None:
             return Keys.derive(secret.encode(), workers) if threat.authenticate else None
 
         edges = [i * count // len(self.workers) for i in range(len(self.workers) + 1)]
@@ -104,8 +104,8 @@ class Runner:
             calls.append(group.add(plan.id, spec, plan.shard_key, keys(own), momenta))
         self.held.add(plan.shard_key)
         link, master = (self.ship(state[role] if state else None) for role in ("link", "master"))
-        stolen = keys(range(threat.stolen_keys))
+        stolen = keys(threat.stolen_keys)
         calls.append(self.link.add(plan.id, self.ship(threat), self.ship(plan.known), stolen, link))
         calls.append(self.master.add(plan.id, self.ship(plan.master), keys(range(count)), master))
         self.wait(calls)
-        return Recorder(plan, data, plan.split.weights(parts), thread_count())
+        return Recorder(plan, data, parts, thread_count())

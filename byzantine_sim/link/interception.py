@@ -38,7 +38,7 @@ class Interception:
     messages: Array  # every original message, one per row; on the downlink, copies of x
     workers: Array  # whose each row is
     hit: Array  # which rows the attack replaces
-    gradient: Array  # g, the mean of all original messages
+    gradient: Array  # g, the mean of all original messages, weighted as the master would
     state: dict[str, Any]  # the attack's own, kept between rounds
     tags: Array | None = None
     flipped: Array | None = None

@@ -30,10 +30,19 @@ class Threat:
     loss: float = 0.0
     delay: int = 0
     authenticate: bool = False
-    stolen_keys: int = 0
+    stolen_keys: tuple[int, ...] = ()  # whose keys the adversary holds
 
     def attacks(self, direction: Direction) -> bool:
         return self.direction in (direction, "both")
+
+    def open_links(self, workers: int) -> Array:
+        """The links on which a forgery would pass authentication."""
+        return np.isin(np.arange(workers), self.stolen_keys) | (not self.authenticate)
+
+    def forgeable_links(self, workers: int) -> Array:
+        """The links on which a forgery is ever made, and passes."""
+        forgeable: Array = self.scope.exposed_links(workers) & self.open_links(workers)
+        return forgeable
 
 
 class Link:
@@ -67,18 +76,15 @@ class Link:
     def send_up(self, broadcast: Broadcast, answers: Sequence[Answer]) -> Delivery:
         """The workers' messages as the master gets them, and the truth about them."""
         began = perf_counter()
-        if len(answers) == 1:
-            parcel, seconds, flipped = answers[0].parcel, answers[0].seconds, answers[0].flipped
-        else:
-            parcel, seconds, flipped = _gather(answers)
-        rows, senders = parcel.rows, parcel.workers
+        answer = Answer.join(answers)
+        parcel, rows, senders = answer.parcel, answer.parcel.rows, answer.parcel.workers
         flags, misled = self._all_sent, None
         if len(senders) < len(flags) or self._down_flags is not None:
-            flags, misled = self._flags_before_attack(senders)
-        gradient = average(rows, divide_first=True) if len(rows) else np.zeros_like(broadcast.x)
+            flags, misled = self._flags_before_attack(senders, answer.poisoned)
+        gradient = self._gradient(parcel) if len(rows) else np.zeros_like(broadcast.x)
         overflowed = not all_finite(gradient) and _none_finite(rows, misled)
 
-        bad = misled
+        bad, flipped = misled, answer.flipped
         if "up" in self._hits:
             parcel, hit, dropped = self._intercept("up", broadcast, parcel, gradient, flipped)
             if hit is not None:
@@ -101,7 +107,7 @@ class Link:
             flags=flags,
             gradient=truth,
             overflowed=overflowed,
-            gradient_seconds=seconds,
+            gradient_seconds=answer.seconds,
             attack_seconds=spent,
         )
 
@@ -119,14 +125,26 @@ class Link:
         if self._channel is not None:
             self._channel.restore(state["in_flight"])
 
-    def _flags_before_attack(self, senders: Array) -> tuple[Array, Array | None]:
-        """The flags so far, and which senders computed on a forged model (None: none did)."""
+    def _gradient(self, originals: Parcel) -> Array:
+        """What the mean would make of the original messages."""
+        rows, weights = originals.rows, self._known.server.weights(originals.workers)
+        if weights is None:
+            return average(rows, divide_first=True)
+        weighted: Array = (weights / weights.sum()).astype(rows.dtype) @ rows
+        return weighted
+
+    def _flags_before_attack(
+        self, senders: Array, poisoned: Array | None
+    ) -> tuple[Array, Array | None]:
+        """The flags so far, and which senders a forged model has misled (None: none)."""
         flags = np.zeros_like(self._all_sent) if self._down_flags is None else self._down_flags
         flags[senders] |= _SENT
         # A worker that got the broadcast and does not answer has rejected it.
         silent = flags & (Flag.DOWN_SENT | Flag.DOWN_LOST | Flag.SENT).value == Flag.DOWN_SENT
         flags[silent] |= Flag.DOWN_REJECTED.value
-        misled = flags[senders] & Flag.DOWN_CORRUPTED.value > 0
+        if poisoned is not None:
+            flags[senders[poisoned]] |= Flag.POISONED.value
+        misled = flags[senders] & (Flag.DOWN_CORRUPTED | Flag.POISONED).value > 0
         return flags, misled if misled.any() else None
 
     def _intercept(
@@ -209,13 +227,6 @@ class Link:
             return server.x
 
         return rehearse
-
-
-def _gather(answers: Sequence[Answer]) -> tuple[Parcel, float, Array | None]:
-    flipped = [answer.flipped for answer in answers if answer.flipped is not None]
-    slowest = max(answer.seconds for answer in answers)
-    parcel = Parcel.join([answer.parcel for answer in answers])
-    return parcel, slowest, np.concatenate(flipped) if flipped else None
 
 
 def _none_finite(rows: Array, misled: Array | None) -> bool:

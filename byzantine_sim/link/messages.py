@@ -22,6 +22,7 @@ class Flag(IntFlag):
     DOWN_CORRUPTED = 64
     DOWN_LOST = 128
     DOWN_REJECTED = 256
+    POISONED = 512  # in the worker's momentum, what forged models left outweighs the rest
 
 
 @dataclass(slots=True)
@@ -74,6 +75,18 @@ class Answer:
     parcel: Parcel
     seconds: float
     flipped: Array | None = None  # the rows that flipped labels give, for label-flip
+    poisoned: Array | None = None  # ground truth: which rows are mostly a forged model's doing
+
+    @staticmethod
+    def join(answers: Sequence["Answer"]) -> "Answer":
+        if len(answers) == 1:
+            return answers[0]
+        return Answer(
+            parcel=Parcel.join([answer.parcel for answer in answers]),
+            seconds=max(answer.seconds for answer in answers),
+            flipped=_joined([answer.flipped for answer in answers]),
+            poisoned=_joined([answer.poisoned for answer in answers]),
+        )
 
 
 @dataclass(slots=True, kw_only=True)
@@ -81,9 +94,9 @@ class Delivery:
     """The parcel is for the master. The rest is ground truth, which only the ledger reads."""
 
     parcel: Parcel
-    bad: Array | None  # which delivered rows were forged or computed on a forged model
+    bad: Array | None  # which delivered rows were forged, or come from a forged model
     flags: Array  # one Flag per worker
-    gradient: Array | None  # the mean of the original messages, if all were computed at x
+    gradient: Array | None  # the mean of the original messages, if no worker was misled
     overflowed: bool  # every message computed at x was NaN or infinite
     gradient_seconds: float
     attack_seconds: float

@@ -1,7 +1,7 @@
 """Which links are hit in a round.
 
 A link is hit when a uniform draw is below p. The draws depend on the seed and the round alone, so
-trials with one seed are paired, and raising p only adds hits.
+trials with one seed are paired. Up to ``Scope.nested_p``, raising p only adds hits.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ ScopeName: TypeAlias = Literal["round", "message", "fixed", "markov"]
 SCOPES: dict[ScopeName, str] = {
     "round": "With probability p, all of a round's messages: the paper's model.",
     "message": "Each message independently with probability p.",
-    "fixed": "Always the last round(p·n) links: the classical Byzantine workers.",
+    "fixed": "Always `link.workers`, or the last round(p·n) links: classical Byzantine workers.",
     "markov": "Each link is a two-state chain with long-run share p and mean burst `link.burst`.",
 }
 
@@ -46,6 +46,7 @@ class Scope:
     name: ScopeName
     p: float
     burst: float = 10.0
+    named: tuple[int, ...] | None = None  # the fixed links, if they are not the last ones
 
     def __post_init__(self) -> None:
         if self.highest_p < self.p < 1:
@@ -59,11 +60,21 @@ class Scope:
         """A clean spell lasts at least a round, which bounds the share that bursts can take."""
         return self.burst / (self.burst + 1) if self.name == "markov" else 1.0
 
-    def fixed_count(self, workers: int) -> int:
-        return round(self.p * workers)
+    @property
+    def nested_p(self) -> float:
+        """Above this, a hit makes a link less likely to be hit in the next round. So one hit more
+        can take a later one away.
+        """
+        return 1 - 1 / self.burst if self.name == "markov" else 1.0
 
     def fixed_links(self, workers: int) -> Array:
-        return np.arange(workers) >= workers - self.fixed_count(workers)
+        if self.named is not None:
+            return np.isin(np.arange(workers), self.named)
+        return np.arange(workers) >= workers - round(self.p * workers)
+
+    def exposed_links(self, workers: int) -> Array:
+        """The links that are ever hit."""
+        return self.fixed_links(workers) if self.name == "fixed" else np.full(workers, self.p > 0)
 
 
 class Hits:

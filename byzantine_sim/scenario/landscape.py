@@ -47,16 +47,27 @@ def survey(
         raise InputError('problem.cos_phi = "paper" is for least-squares only. Give a number.')
     if optimum is not None and not domain.contains(optimum):
         doubt = "the domain excludes the unconstrained optimum, so the known angle does not apply"
-        optimum = domain.project(optimum)
-        if isinstance(objective, ConvexObjective) and data is not None:
-            optimum = _minimise_within(domain, optimum, objective, data, weights)
-        elif not problem.optimum_projects:
-            optimum = None
+        optimum = optimum_within(domain, optimum, problem, objective, data, weights)
         why_unknown = "the optimum within server.domain could not be found"
     start = _start(problem, objective.start, domain)
     geometry = Geometry(cos_phi, domain.diameter(len(start)), doubt)
     least = None if optimum is None else objective.scores(optimum, data, weights).loss
     return Landscape(domain, start, optimum, least, why_unknown, geometry)
+
+
+def optimum_within(
+    domain: Domain,
+    outside: Array,
+    problem: Problem,
+    objective: Objective,
+    data: Dataset | None,
+    weights: Array | None,
+) -> Array | None:
+    """The constrained optimum, given the unconstrained one. None if it cannot be found."""
+    nearest = domain.project(outside)
+    if isinstance(objective, ConvexObjective) and data is not None:
+        return _minimise_within(domain, nearest, objective, data, weights)
+    return nearest if problem.optimum_projects else None
 
 
 def _start(problem: Problem, default: Array, domain: Domain) -> Array:

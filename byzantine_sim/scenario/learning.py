@@ -8,14 +8,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from byzantine_sim.errors import InputError, describe, located
+from byzantine_sim.link.scopes import Scope
 from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.components import DATA, DOMAIN, PARTITION, PROBLEM, Builder, Built
-from byzantine_sim.scenario.landscape import Landscape, survey
+from byzantine_sim.scenario.landscape import Landscape, optimum_within, survey
 from byzantine_sim.scenario.library import Library, bytes_of, data_table
 from byzantine_sim.scenario.nesting import Table, is_live
 from byzantine_sim.scenario.sections import Settings
 from byzantine_sim.server.numerics.vectors import Array
-from byzantine_sim.simulation.plan import Split
+from byzantine_sim.simulation.plan import Honest, Split
 from byzantine_sim.workers.data import Dataset, Request
 from byzantine_sim.workers.problems.base import Objective, Problem
 
@@ -31,7 +32,8 @@ class Task:
     landscape: Landscape
     split: Split
     scales: Array | None
-    largest_shard: int
+    sample_counts: Array | None
+    shard_sizes: list[int]
     classes: int | None
     data_key: str
     shard_key: str
@@ -63,8 +65,7 @@ class Tasks:
                 problem.check_with_data()
         data = self._library.fetch(data_key)
         count = workers.count or _default_count(data)
-        uniform = workers.weighting == "uniform"
-        split = Split(partition.component, count=count, seed=settings.seed, uniform=uniform)
+        split = Split(partition.component, count, seed=settings.seed, weighting=workers.weighting)
         with _guarded("workers"):
             parts = split.parts(data)
         weights = split.weights(parts)
@@ -90,7 +91,8 @@ class Tasks:
             landscape=landscape,
             split=split,
             scales=split.scales(parts),
-            largest_shard=max(map(len, parts), default=0),
+            sample_counts=split.sample_counts(parts),
+            shard_sizes=list(map(len, parts)),
             classes=len(data.classes) if data and data.classes else None,
             data_key=data_key,
             shard_key=shard_key,
@@ -99,6 +101,29 @@ class Tasks:
             identity=identity,
         )
         return task
+
+    def honest(self, task: Task, scope: Scope) -> Honest | None:
+        """None unless the attackers are fixed, and the others have an objective that is known."""
+        if scope.name != "fixed":
+            return None
+        attackers = frozenset(np.flatnonzero(scope.fixed_links(task.split.count)).tolist())
+        hidden = attackers and not task.shard_sizes and not task.objective.exact
+        if hidden or len(attackers) == task.split.count:
+            return None
+        optimum = task.landscape.optimum
+        if attackers and task.shard_sizes and optimum is not None:
+            key = id(task), sorted(attackers)
+            optimum = self._once(key, self._optimum_without, task, attackers)
+        return Honest(attackers, optimum)
+
+    def _optimum_without(self, task: Task, attackers: frozenset[int]) -> Array | None:
+        data = self._library.fetch(task.data_key)
+        weights = task.split.weights(task.split.parts(data), attackers)
+        optimum = task.problem.solve(task.objective, data, weights, True).optimum
+        domain = task.landscape.domain
+        if optimum is None or domain.contains(optimum):
+            return optimum
+        return optimum_within(domain, optimum, task.problem, task.objective, data, weights)
 
     def _offer_data(
         self, built: Built, source: Built | None, partition: Built, settings: Settings

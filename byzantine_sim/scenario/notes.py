@@ -2,23 +2,42 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from byzantine_sim.link.link import Threat
 from byzantine_sim.link.stealthy import Mimic
+from byzantine_sim.scenario.fields import shown
+from byzantine_sim.scenario.learning import Task
 from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.sections import LinkSettings, Settings
+from byzantine_sim.server.aggregation import Mean
+from byzantine_sim.simulation.endpoints import MasterSpec
+
+_UNEVEN = 1.25  # the largest shard over the smallest
 
 
-def notes(settings: Settings, swept: Table, threat: Threat, count: int) -> Iterator[str]:
+def notes(
+    settings: Settings, swept: Table, threat: Threat, task: Task, master: MasterSpec
+) -> Iterator[str]:
     """A setting that is idle in only some trials of a sweep is no mistake."""
     link, workers, scope, usual = settings.link, settings.workers, threat.scope, LinkSettings()
+    count, exposed = master.workers, threat.scope.exposed_links(master.workers)
 
     def unswept(key: str) -> bool:
         return key not in swept and "case" not in swept
 
-    if scope.p == 0 and link.attack != usual.attack and unswept("link.p"):
+    if scope.p == 0 and link.attack != usual.attack and unswept("link.p") and link.workers is None:
         yield "link.p is 0, so the attack is never used."
-    if scope.name == "fixed" and scope.p > 0 and not scope.fixed_count(count):
+    if scope.p > 0 and not exposed.any():
         yield f"link.p = {scope.p:g} of {count} fixed links rounds to none."
+    if threat.stolen_keys and exposed.any() and not threat.forgeable_links(count).any():
+        hit, stolen = shown(np.flatnonzero(exposed).tolist()), shown(list(threat.stolen_keys))
+        yield (
+            f"No hit link has a stolen key, so no forgery passes: the links {hit} are hit, and the "
+            f"keys {stolen} are stolen. link.workers and link.stolen_keys can each name them."
+        )
+    if workers.weighting == "samples":
+        yield from _of_scaled_rows(threat, task, master)
     if link.burst != usual.burst and scope.name != "markov" and unswept("link.scope"):
         yield 'link.burst has no effect unless link.scope is "markov".'
     if isinstance(threat.attack, Mimic) and threat.attack.worker >= count:
@@ -31,3 +50,21 @@ def notes(settings: Settings, swept: Table, threat: Threat, count: int) -> Itera
             "Local steps are plain gradient steps of the server's step size, which may be far too "
             "long for them. Set workers.local_rate."
         )
+
+
+def _of_scaled_rows(threat: Threat, task: Task, master: MasterSpec) -> Iterator[str]:
+    """Scaled rows are right for the plain mean of all of them, and for nothing else."""
+    if not task.shard_sizes or max(task.shard_sizes) <= _UNEVEN * min(task.shard_sizes):
+        return
+    hit = threat.scope.exposed_links(master.workers)
+    silenced = hit & ~(threat.open_links(master.workers) & threat.attack.traits.reaches_rule)
+    if [type(stage) for stage in master.recipe.stages] != [Mean]:
+        harm = "a robust rule or pre-step can take a large honest worker for an outlier"
+    elif master.sampled < master.workers or threat.loss or threat.delay or silenced.any():
+        harm = "with rows missing their mean is not FedAvg's"
+    else:
+        return
+    yield (
+        f'The shards are uneven, and workers.weighting = "samples" scales each row by its '
+        f'shard\'s size, so {harm}. With "fedavg", rows travel unscaled.'
+    )

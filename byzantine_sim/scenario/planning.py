@@ -8,10 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from byzantine_sim.errors import InputError, located
-from byzantine_sim.link.attacks import ATTACKS
 from byzantine_sim.link.interception import Knowledge
 from byzantine_sim.link.link import Threat
-from byzantine_sim.link.scopes import Scope
 from byzantine_sim.plugins.loading import Loader
 from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.components import ATTACK, OPTIMIZER, STEP, Builder, Built
@@ -20,8 +18,9 @@ from byzantine_sim.scenario.learning import Task, Tasks
 from byzantine_sim.scenario.library import Library
 from byzantine_sim.scenario.notes import notes
 from byzantine_sim.scenario.reading import Scenario
-from byzantine_sim.scenario.sections import EngineSettings, LinkSettings, Settings
+from byzantine_sim.scenario.sections import EngineSettings, Settings
 from byzantine_sim.scenario.sweep import Variant, variants
+from byzantine_sim.scenario.threats import threat_of
 from byzantine_sim.server.aggregation import Pipeline
 from byzantine_sim.server.master import Recipe
 from byzantine_sim.server.numerics.vectors import length
@@ -76,10 +75,10 @@ class Planner:
         start, optimum, geometry = landscape.start, landscape.optimum, landscape.geometry
         sampled = max(1, round(workers.participation * count))
         limits.require_message_size(sampled, start.nbytes)
-        if workers.batch_size and not task.largest_shard:
+        if workers.batch_size and not task.shard_sizes:
             raise InputError(f"workers.batch_size: {task.name} has no data to draw batches from.")
 
-        threat = _threat(settings.link, attack, task)
+        threat = threat_of(settings.link, attack, task, variant.settings)
         components, names = tuple(s.component for s in stages), tuple(s.name for s in stages)
         with located("server.aggregate"):
             pipeline = Pipeline(components, names)
@@ -96,6 +95,7 @@ class Planner:
             domain=landscape.domain,
             max_staleness=server.max_staleness,
             seed=settings.seed,
+            sample_counts=task.sample_counts,
         )
         rounds, every = settings.rounds, settings.metrics.every
         points = task.problem.evaluations
@@ -116,7 +116,7 @@ class Planner:
         reach = geometry.diameter
         if math.isinf(reach) and optimum is not None:
             reach = 2 * length(optimum - start) or 1.0
-        whole_shards = (workers.batch_size or 0) >= task.largest_shard
+        whole_shards = (workers.batch_size or 0) >= max(task.shard_sizes, default=0)
         training = Training(
             objective=task.objective,
             seed=settings.seed,
@@ -127,18 +127,22 @@ class Planner:
             local_rate=workers.local_rate,
         )
         flipped_classes = task.classes if threat.attack.needs_flipped_labels else None
+        reached = threat.attack.traits.reaches_rule and threat.forgeable_links(count).any()
+        poisonable = bool(workers.momentum and threat.attacks("down") and reached)
         parts = {"attack": attack, "optimizer": optimizer, "step": step}
         identity: dict[str, Any] = {name: built.identity for name, built in parts.items() if built}
         identity |= {"task": task.identity, "aggregate": [stage.identity for stage in stages]}
+        remarks = notes(settings, variant.settings, threat, task, master)
         return Plan(
             id=_identify(settings, identity),
             settings=variant.settings,
             master=replace(master, recipe=recipe),
             threat=threat,
             known=Knowledge(server=recipe, workers=count, optimum=optimum, reach=reach),
-            workers=WorkerSpec(training, flipped_classes),
+            workers=WorkerSpec(training, flipped_classes, poisonable),
             geometry=geometry,
             optimal_loss=landscape.optimal_loss,
+            honest=self._tasks.honest(task, threat.scope),
             split=task.split,
             data_key=task.data_key,
             shard_key=task.shard_key,
@@ -146,7 +150,7 @@ class Planner:
             round_bytes=_round_bytes(settings, threat, pipeline, task, sampled),
             automatic_f=server.f == "auto",
             gpu=getattr(task.problem, "device", "cpu") != "cpu",
-            note=" ".join([task.note, *notes(settings, variant.settings, threat, count)]).strip(),
+            note=" ".join([task.note, *remarks]).strip(),
         )
 
     def _step(self, step: Built, master: MasterSpec, threat: Threat, task: Task) -> Step:
@@ -177,43 +181,6 @@ class Planner:
         return InverseTime(theorem_gamma(geometry.diameter, geometry.cos_phi, q))
 
 
-def _threat(link: LinkSettings, attack: Built, task: Task) -> Threat:
-    landscape = task.landscape
-    if link.direction != "up" and not attack.component.downlink:
-        others = ", ".join(name for name, cls in ATTACKS.items() if cls.downlink)
-        raise InputError(
-            f"link.attack: {attack.name} has no meaning on the downlink, which carries the model "
-            f'and not a gradient. Choose from {others}, or set link.direction = "up".'
-        )
-    if attack.component.needs_optimum and landscape.optimum is None:
-        raise InputError(
-            f"link.attack: {attack.name} needs a known optimum, and {landscape.why_unknown}. "
-            "Choose another attack, such as reverse."
-        )
-    if attack.component.needs_flipped_labels and task.classes is None:
-        raise InputError(
-            f"link.attack: {attack.name} needs classes, and this {task.name} has none."
-        )
-    if link.stolen_keys and not link.authenticate:
-        raise InputError("link.stolen_keys needs link.authenticate = true.")
-    if link.stolen_keys > task.split.count:
-        raise InputError(
-            f"link.stolen_keys is {link.stolen_keys}, and there are {task.split.count} workers."
-        )
-    p = absolute(link.p, landscape.geometry.threshold, "link.p")
-    with located("link.burst"):
-        scope = Scope(link.scope, p, link.burst)
-    return Threat(
-        scope=scope,
-        attack=attack.component,
-        direction=link.direction,
-        loss=link.loss,
-        delay=link.delay,
-        authenticate=link.authenticate,
-        stolen_keys=link.stolen_keys,
-    )
-
-
 def _default_step(geometry: Geometry) -> Step:
     """The theorem's step with half its margin where there is one; else a slow decay."""
     if math.isinf(geometry.diameter):
@@ -226,7 +193,8 @@ def _round_bytes(
 ) -> int:
     start, workers = task.landscape.start, settings.workers
     passing = 4 + 3 * threat.delay + 3 * threat.attacks("down") + 2 * (workers.local_steps > 1)
-    kept = 3 * bool(workers.momentum) + 3 * threat.attack.traits.rounds_kept  # with checkpoints
+    momenta = bool(workers.momentum) * (1 + threat.attacks("down"))  # and the poison in them
+    kept = 3 * (momenta + threat.attack.traits.rounds_kept)  # with checkpoints
     rows = passing * sampled + kept * task.split.count + 16
     return rows * start.nbytes + pipeline.scratch_bytes(sampled, len(start), start.itemsize)
 

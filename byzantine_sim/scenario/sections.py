@@ -7,9 +7,11 @@ from annotated_types import Ge, Gt, Le, Lt
 
 from byzantine_sim.link.scopes import ScopeName
 from byzantine_sim.scenario import limits
+from byzantine_sim.simulation.plan import Weighting
 from byzantine_sim.theory.theorem import OfThreshold, Probability
 
 Count: TypeAlias = Annotated[int, Ge(1)]
+Index: TypeAlias = Annotated[int, Ge(0)]
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class WorkerSettings:
     local_steps: Count = 1
     local_rate: Annotated[float, Gt(0)] | None = None
     participation: Annotated[float, Gt(0), Le(1)] = 1.0
-    weighting: Literal["samples", "uniform"] = "samples"
+    weighting: Weighting = "samples"
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,8 @@ class LinkSettings:
     loss: Probability = 0.0
     delay: Annotated[int, Ge(0), Le(10_000)] = 0
     authenticate: bool = False
-    stolen_keys: Annotated[int, Ge(0)] = 0
+    stolen_keys: Index | list[Index] = 0
+    workers: list[Index] | None = None
 
 
 @dataclass(frozen=True)

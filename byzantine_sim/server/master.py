@@ -27,9 +27,14 @@ class Recipe:
     domain: Domain
     max_staleness: int | None = None
     seed: int = 0
+    sample_counts: Array | None = None  # per worker, if the mean is to weight rows by them
 
     def pipeline(self) -> Pipeline:
         return Pipeline(self.stages, self.names, self.seed)
+
+    def weights(self, workers: Array) -> Array | None:
+        """The weights of these workers' rows. None if all count the same."""
+        return None if self.sample_counts is None else self.sample_counts[workers]
 
 
 class Master:
@@ -52,7 +57,7 @@ class Master:
             rows, workers, f = screening.leaves(rows, workers, f)
         aggregate = None
         if len(rows):
-            aggregate = self.pipeline(rows, f, workers, t)
+            aggregate = self.pipeline(rows, f, workers, t, recipe.weights(workers))
             gamma = recipe.step(t)
             context = StepContext(x, gamma, t, self._optimizer_state)
             self.x = recipe.domain.project(x - gamma * recipe.optimizer(aggregate.vector, context))

@@ -13,15 +13,11 @@ class Screening(NamedTuple):
     used: Array
     rejected: Array
     stale: Array
+    exposed: int  # how many bad senders are proven to be out of this round
 
     def leaves(self, rows: Array, workers: Array, f: int) -> tuple[Array, Array, int]:
         """The rows, their workers and the f that go on to the rule."""
-        return rows[self.used], workers[self.used], lowered_f(f, len(self.rejected))
-
-
-def lowered_f(f: int, rejected: int) -> int:
-    """Each rejected message counts as one of the f bad ones."""
-    return max(f - rejected, 0)
+        return rows[self.used], workers[self.used], max(f - self.exposed, 0)
 
 
 def screen(
@@ -36,6 +32,9 @@ def screen(
 
     A row is rejected if it has the wrong length, is not finite, or is not ``authentic``. Of the
     others each worker's newest is used, if it is at most ``max_staleness`` rounds old.
+
+    A worker is exposed if an authentic message of its own was malformed, and it is left with no
+    row. A failed tag proves nothing about its worker: anyone on the link can cause one.
     """
     if rows.shape[1] != dimension:
         valid = np.zeros(len(rows), bool)
@@ -45,8 +44,10 @@ def screen(
         return None
     else:
         valid = np.ones(len(rows), bool)
+    malformed = ~valid
     if authentic is not None:
         valid &= authentic
+        malformed &= authentic
     passed = np.flatnonzero(valid)
     fresh = np.ones(len(passed), bool)
     if ages is not None:
@@ -55,4 +56,6 @@ def screen(
             fresh &= ages[passed] <= max_staleness
     if len(passed) == len(rows) and fresh.all():
         return None
-    return Screening(passed[fresh], np.flatnonzero(~valid), passed[~fresh])
+    used = passed[fresh]
+    exposed = len(np.setdiff1d(workers[malformed], workers[used])) if malformed.any() else 0
+    return Screening(used, np.flatnonzero(~valid), passed[~fresh], exposed)

@@ -13,6 +13,7 @@ from byzantine_sim.server.master import Master, Recipe
 from byzantine_sim.server.numerics.vectors import Array, all_finite
 from byzantine_sim.server.screening import screen
 from byzantine_sim.simulation.ledger import Ledger, Schedule
+from byzantine_sim.simulation.poison import Poison
 from byzantine_sim.workers.group import Training, WorkerGroup
 from byzantine_sim.workers.shards import Shards
 
@@ -58,7 +59,7 @@ class MasterEnd:
         else:
             self.master.restore(state)
         self._next_snapshot = spec.schedule.after(self.master.rounds)
-        self._ledger = Ledger(self.master.pipeline, spec.workers, len(spec.start))
+        self._ledger = Ledger(spec.recipe, spec.workers, len(spec.start))
         self._seconds: defaultdict[str, float] = defaultdict(float)
 
     def broadcast(self) -> Broadcast:
@@ -118,6 +119,7 @@ class MasterEnd:
 class WorkerSpec:
     training: Training
     flipped_classes: int | None = None  # K, if the adversary needs the label-flipped messages
+    poisonable: bool = False  # whether a forged model can get into the workers' momentum
 
 
 class WorkerEnd:
@@ -133,6 +135,9 @@ class WorkerEnd:
         if spec.flipped_classes is not None:
             flipped = replace(shards, y=spec.flipped_classes - 1 - shards.y)
             self._flipped = WorkerGroup(training, flipped)
+        self._poison: Poison | None = None
+        if spec.poisonable and self._group.momentum is not None:
+            self._poison = Poison(self._group.momentum, training.momentum)
         if momenta is not None:
             for own, saved in zip(self._momenta(), momenta, strict=True):
                 own[...] = saved
@@ -146,19 +151,33 @@ class WorkerEnd:
         elif broadcast.asked is not None:
             ids = broadcast.asked[self._own(broadcast.asked)]
             members = ids - self._first
-        parcel = Parcel(self._group.messages(x, t, broadcast.gamma, members), ids)
+        rows, poisoned = self._messages(broadcast, x, members)
+        parcel = Parcel(rows, ids)
         if self._keys is not None:
             parcel.tags = self._keys.sign("up", parcel, t)
         flipped = self._flipped.messages(x, t, broadcast.gamma, members) if self._flipped else None
-        return Answer(parcel, perf_counter() - began, flipped)
+        return Answer(parcel, perf_counter() - began, flipped, poisoned)
 
     def state(self) -> list[Array]:
         """Matrices with one row per worker, so any other grouping can take them over."""
         return [momentum.copy() for momentum in self._momenta()]
 
+    def _messages(
+        self, broadcast: Broadcast, x: Array, members: Array | None
+    ) -> tuple[Array, Array | None]:
+        """The rows, and which of them are poisoned."""
+        arguments = x, broadcast.round, broadcast.gamma, members
+        if self._poison is None or members is None:
+            return self._group.messages(*arguments), None
+        forged = (x != broadcast.x).any(axis=1)
+        clean_before = self._poison.clean_part(members[forged])
+        rows = self._group.messages(*arguments)
+        return rows, self._poison.outweighs(members, rows, forged, clean_before)
+
     def _momenta(self) -> list[Array]:
         groups = self._group, self._flipped
-        return [group.momentum for group in groups if group and group.momentum is not None]
+        kept = [group.momentum for group in groups if group and group.momentum is not None]
+        return kept if self._poison is None else [*kept, self._poison.part]
 
     def _own(self, workers: Array) -> slice:
         return slice(*np.searchsorted(workers, [self._first, self._stop]))

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from byzantine_sim.link.messages import Delivery, Flag
-from byzantine_sim.server.aggregation import Aggregate, Pipeline
+from byzantine_sim.server.aggregation import Aggregate
+from byzantine_sim.server.master import Recipe
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.server.screening import Screening
 
@@ -38,8 +39,9 @@ class Schedule:
 class Ledger:
     """Collects rounds cheaply, and turns them into columns when they are taken."""
 
-    def __init__(self, pipeline: Pipeline, workers: int, dimension: int) -> None:
-        self._tolerance = cache(pipeline.tolerance)
+    def __init__(self, recipe: Recipe, workers: int, dimension: int) -> None:
+        self._pipeline, self._weights = recipe.pipeline(), recipe.weights
+        self._tolerance = cache(self._pipeline.tolerance)
         self._workers = workers
         self._nothing = np.zeros(dimension)
         # An aggregate may be a view that keeps its whole matrix alive.
@@ -69,7 +71,10 @@ class Ledger:
             _, f, kept = aggregate
             admitted = -1 if kept is None else 0
             if bad is not None and (bad_count := int(np.count_nonzero(bad))):
-                overrun = bad_count > self._tolerance(len(workers), f)
+                if (weights := self._weights(workers)) is None:
+                    overrun = bad_count > self._tolerance(len(workers), f)
+                else:
+                    overrun = bool(self._pipeline.overrun(bad, f, weights))
                 if kept is not None:
                     got_in = workers[kept][bad[kept]]
                     admitted, flags = len(got_in), flags.copy()

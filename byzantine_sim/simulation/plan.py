@@ -1,7 +1,8 @@
 """A trial with every setting checked and every component built, ready for an engine."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.simulation.endpoints import MasterSpec, WorkerSpec
 from byzantine_sim.workers.data.dataset import Dataset
 
+Weighting: TypeAlias = Literal["samples", "fedavg", "uniform"]
+
 
 @dataclass(frozen=True)
 class Split:
@@ -19,7 +22,7 @@ class Split:
     partition: Any
     count: int
     seed: int
-    uniform: bool  # every worker counts the same, instead of every sample
+    weighting: Weighting
 
     def parts(self, data: Dataset | None) -> list[Array]:
         if data is None:
@@ -29,17 +32,24 @@ class Split:
 
     def scales(self, parts: list[Array]) -> Array | None:
         """Per worker, the factor that makes the plain mean of the messages the global gradient."""
-        return None if self.uniform else _relative_sizes(parts)
+        return _relative_sizes(parts) if self.weighting == "samples" else None
 
-    def weights(self, parts: list[Array]) -> Array | None:
-        """Per sample, its weight in the global objective. None if they are all 1."""
-        sizes = _relative_sizes(parts)
-        if not self.uniform or sizes is None:
+    def sample_counts(self, parts: list[Array]) -> Array | None:
+        """Per worker, the weight that the master gives its row. None if they are all the same."""
+        uneven = self.weighting == "fedavg" and _relative_sizes(parts) is not None
+        return np.array([len(part) for part in parts]) if uneven else None
+
+    def weights(self, parts: list[Array], without: Collection[int] = ()) -> Array | None:
+        """Per sample, its weight in the objective of all workers but those ``without``. The
+        weights have mean 1, and are None if they are all 1.
+        """
+        sizes = _relative_sizes(parts) if self.weighting == "uniform" else None
+        if not parts or (sizes is None and not without):
             return None
         weights = np.empty(sum(map(len, parts)))
-        for part, size in zip(parts, sizes, strict=True):
-            weights[part] = 1 / size
-        return weights
+        for worker, part in enumerate(parts):
+            weights[part] = 0 if worker in without else 1 if sizes is None else 1 / sizes[worker]
+        return weights / weights.mean() if without else weights
 
 
 def _relative_sizes(parts: list[Array]) -> Array | None:
@@ -60,6 +70,13 @@ class Geometry:
         return None if self.cos_phi is None else self.cos_phi / (1 + self.cos_phi)
 
 
+class Honest(NamedTuple):
+    """The objective of the workers whose links are never hit."""
+
+    attackers: frozenset[int]
+    optimum: Array | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     id: str
@@ -70,6 +87,7 @@ class Plan:
     workers: WorkerSpec
     geometry: Geometry
     optimal_loss: float | None
+    honest: Honest | None  # under the fixed scope, where it is known
     split: Split
     data_key: str  # equal for trials with the same data
     shard_key: str  # equal for trials whose workers also hold the same samples

@@ -1,7 +1,7 @@
 """Scores a trial's snapshots, away from the link, and gathers its history between checkpoints."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any
 
@@ -15,6 +15,7 @@ from byzantine_sim.workers.data import Dataset
 from byzantine_sim.workers.problems.base import Scores
 
 METRICS = ("loss", "distance_sq", "test_loss", "accuracy", "train_accuracy")
+HONEST_METRICS = ("honest_loss", "honest_distance_sq")
 PHASES = ("gradients", "transport", "attack", "aggregation", "evaluation")
 _UNKNOWN = Scores(math.nan)
 
@@ -44,10 +45,11 @@ class Progress:
 
 
 class Recorder:
-    def __init__(
-        self, plan: Plan, data: Dataset | None, weights: Array | None, threads: int
-    ) -> None:
-        self._optimum, self._data, self._weights = plan.known.optimum, data, weights
+    def __init__(self, plan: Plan, data: Dataset | None, parts: list[Array], threads: int) -> None:
+        self._optimum, self._data, self._honest = plan.known.optimum, data, plan.honest
+        self._weights = plan.split.weights(parts)
+        self._honest_weights = plan.honest and plan.split.weights(parts, plan.honest.attackers)
+        self._names = METRICS + HONEST_METRICS * (plan.honest is not None)
         self._objective = plan.workers.training.objective.on_threads(threads)
         self._rows: list[tuple[float, ...]] = []
         self._truth: list[dict[str, Array]] = []
@@ -73,15 +75,25 @@ class Recorder:
         return progress
 
     def _score(self, t: int, x: Array) -> tuple[float, ...]:
-        optimum, objective = self._optimum, self._objective
-        scores = objective.scores(x, self._data, self._weights) if all_finite(x) else _UNKNOWN
-        distance_sq = math.nan if optimum is None else float((x - optimum) @ (x - optimum))
-        return t, scores.loss, distance_sq, *scores[1:]
+        scores = self._scores(x, self._data, self._weights)
+        row = t, scores.loss, _distance_sq(x, self._optimum), *scores[1:]
+        if self._honest is None:
+            return row
+        if self._honest.attackers and self._data is not None:
+            scores = self._scores(x, replace(self._data, test=None), self._honest_weights)
+        return *row, scores.loss, _distance_sq(x, self._honest.optimum)
+
+    def _scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores:
+        return self._objective.scores(x, data, weights) if all_finite(x) else _UNKNOWN
 
     def _take(self) -> History:
-        rounds, *columns = np.array(self._rows).reshape(-1, 1 + len(METRICS)).T
-        metrics = {"round": rounds.astype(int), **dict(zip(METRICS, columns, strict=True))}
+        rounds, *columns = np.array(self._rows).reshape(-1, 1 + len(self._names)).T
+        metrics = {"round": rounds.astype(int), **dict(zip(self._names, columns, strict=True))}
         truth = {key: np.concatenate([part[key] for part in self._truth]) for key in self._truth[0]}
         history = History(metrics, truth, self._seconds)
         self._rows, self._truth, self._seconds = [], [], dict.fromkeys(PHASES, 0.0)
         return history
+
+
+def _distance_sq(x: Array, optimum: Array | None) -> float:
+    return math.nan if optimum is None else float((x - optimum) @ (x - optimum))

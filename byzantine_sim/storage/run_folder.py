@@ -11,8 +11,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from byzantine_sim.errors import InputError
+from byzantine_sim.simulation.recording import HONEST_METRICS
 from byzantine_sim.storage.files import DRAFT, replacing, require_known_format
-from byzantine_sim.storage.trial_folder import COLUMNS, TrialFolder
+from byzantine_sim.storage.trial_folder import COLUMNS, TrialFolder, column
 
 _LOCK = ".lock"
 _OWN = {"scenario.toml", "summary.json", "metrics.csv", "report.html", "figures", "trials"}
@@ -85,13 +86,15 @@ def remove_drafts(folder: Path) -> None:
 def write_metrics(folder: Path, entries: Sequence[dict[str, Any]]) -> None:
     """One row per trial and scored round, with the trial's swept settings as columns."""
     swept = [key for key in entries[0]["settings"] if key != "seed"]
+    scored = {key for entry in entries for key in entry.get("final", ())}
+    names = [*COLUMNS, *(key for key in HONEST_METRICS if key in scored)]
     with replacing(folder / "metrics.csv", "w") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["trial", *map(_cell, swept), "seed", *COLUMNS])
+        writer.writerow(["trial", *map(_cell, swept), "seed", *names])
         for index, entry in enumerate(entries):
             label = [index, *(_cell(entry["settings"][key]) for key in swept), entry["seed"]]
             for part in TrialFolder(folder, entry["id"]).parts("metrics"):
-                for row in zip(*(part[key].tolist() for key in COLUMNS), strict=True):
+                for row in zip(*(column(part, key).tolist() for key in names), strict=True):
                     writer.writerow([*label, *map(_number, row)])
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from byzantine_sim.server.numerics.vectors import Array
-from byzantine_sim.simulation.recording import METRICS, PHASES, Progress
+from byzantine_sim.simulation.recording import HONEST_METRICS, METRICS, PHASES, Progress
 from byzantine_sim.storage import trees
 from byzantine_sim.storage.files import replacing, to_json, write_text
 from byzantine_sim.storage.trees import DamagedError
@@ -29,6 +29,11 @@ COLUMNS = ("round", *METRICS, *_BESIDE_METRICS)
 
 def digest(x: Array) -> str:
     return hashlib.sha256(x.tobytes()).hexdigest()
+
+
+def column(part: dict[str, Array], key: str) -> Array:
+    """NaN where a stretch lacks a score, as those of release 0.1.0 lack the honest ones."""
+    return part[key] if key in part else np.full(len(part["round"]), np.nan)
 
 
 class TrialFolder:
@@ -118,7 +123,7 @@ class TrialFolder:
         parts = list(self.parts(table))
         if not parts:
             return {key: np.empty(0) for key in COLUMNS} if table == "metrics" else {}
-        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        return {key: np.concatenate([column(part, key) for part in parts]) for key in parts[-1]}
 
     def _checkpoint(self, progress: Progress) -> None:
         assert progress.state is not None
@@ -144,7 +149,8 @@ class TrialFolder:
             totals = {key: total + part[key] for key, total in totals.items()}
         final = dict.fromkeys(METRICS)
         if progress.status != "failed" and progress.history is not None:
-            final = {key: float(progress.history.metrics[key][-1]) for key in METRICS}
+            scores = progress.history.metrics
+            final = {k: float(scores[k][-1]) for k in (*METRICS, *HONEST_METRICS) if k in scores}
         outcome = {
             "status": progress.status,
             **({"error": progress.error} if progress.error else {}),

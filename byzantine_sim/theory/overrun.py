@@ -10,7 +10,7 @@ from byzantine_sim.link.blind import Drop
 from byzantine_sim.link.link import Threat
 from byzantine_sim.server.aggregation import Pipeline
 from byzantine_sim.server.numerics.vectors import Array
-from byzantine_sim.server.screening import lowered_f, screen
+from byzantine_sim.server.screening import screen
 from byzantine_sim.simulation.endpoints import MasterSpec
 from byzantine_sim.simulation.plan import Plan
 
@@ -25,15 +25,17 @@ class Chance(NamedTuple):
 def automatic_f(
     threat: Threat, workers: int, sampled: int, pipeline: Pipeline, capped: bool = False
 ) -> int:
-    scope, most = threat.scope, max(pipeline.max_f(sampled), 0)
-    if scope.name == "fixed":
-        count = scope.fixed_count(workers)
+    """Only links on which a forgery would pass authentication count."""
+    most = max(pipeline.max_f(sampled), 0)
+    if threat.scope.name == "fixed":
+        count = int(threat.forgeable_links(workers).sum())
         return min(count, most) if capped or sampled < workers or not pipeline.uses_f else count
     if not pipeline.uses_f:
         most = min(most, pipeline.tolerance(sampled, 0))
-    if (p := _hit_either_way(threat)) == 0 or most == 0:
+    links = min(sampled, int(threat.open_links(workers).sum()))
+    if (p := _hit_either_way(threat)) == 0 or (most := min(most, links)) == 0:
         return 0
-    return int(np.count_nonzero(_binomial_tail(np.arange(most), sampled, p) > _RISK))
+    return int(np.count_nonzero(_binomial_tail(np.arange(most), links, p) > _RISK))
 
 
 def at_p(plan: Plan, p: float) -> Plan:
@@ -44,31 +46,56 @@ def at_p(plan: Plan, p: float) -> Plan:
         f = automatic_f(threat, master.workers, master.sampled, recipe.pipeline(), capped=True)
         recipe = replace(recipe, f=f)
     master, known = replace(master, recipe=recipe), replace(plan.known, server=recipe)
-    return replace(plan, threat=threat, master=master, known=known)
+    return replace(plan, threat=threat, master=master, known=known, honest=None)
 
 
 def probability(threat: Threat, master: MasterSpec) -> Chance:
-    """The effective p: the long-run share of rounds in which the rule is overrun."""
+    """The effective p: the long-run share of rounds in which the rule is overrun.
+
+    It counts the rows that are hit in a round, and not those that an earlier hit has poisoned.
+    """
     workers, sampled, recipe = master.workers, master.sampled, master.recipe
-    pipeline, keyed = recipe.pipeline(), threat.stolen_keys if threat.authenticate else workers
-    if threat.scope.p == 0 or not keyed or not threat.attack.traits.reaches_rule:
+    pipeline, counts = recipe.pipeline(), recipe.sample_counts
+    if not (threat.attack.traits.reaches_rule and threat.forgeable_links(workers).any()):
         return Chance(0.0, exact=True)
-    if not (threat.loss or threat.delay or sampled < workers or keyed < workers):
-        tolerance = pipeline.tolerance(workers, recipe.f)
+    tolerance = pipeline.tolerance(workers, recipe.f)
+    by_weight = counts is not None and pipeline.linear and tolerance > 0
+    rows_missing = threat.loss or threat.delay or sampled < workers
+    if not (rows_missing or by_weight) and threat.open_links(workers).all():
         return Chance(more_hit_than(tolerance, threat, workers), exact=True)
     without_attack = replace(threat, attack=Drop())  # the draws are shared by all attacks
-    outcomes, shares = _outcomes(without_attack, workers, sampled, keyed, recipe.max_staleness)
-    overrun = [
-        bad > 0 and bad > pipeline.tolerance(used, lowered_f(recipe.f, rejected))
-        for used, bad, rejected in outcomes.tolist()
-    ]
-    return Chance(min(float(shares[overrun].sum()), 1.0), exact=False)
+    used, bad = _arrivals(without_attack, workers, sampled, recipe.max_staleness)
+    sizes, overrun = used.sum(axis=1), 0
+    for size in np.unique(sizes[sizes > 0]).tolist():
+        alike = sizes == size
+        senders = np.nonzero(used[alike])[1].reshape(-1, size)
+        masks = np.take_along_axis(bad[alike], senders, axis=1)
+        overrun += int(pipeline.overrun(masks, recipe.f, recipe.weights(senders)).sum())
+    return Chance(overrun / len(used), exact=False)
+
+
+def lingers(plan: Plan) -> bool:
+    """Whether poison in the momentum adds bad rows, in numbers that only a run can tell."""
+    return plan.workers.poisonable and plan.threat.scope.name != "fixed"
+
+
+def withstood(master: MasterSpec) -> int:
+    """How many bad rows, whichever they are, a round with all its rows withstands."""
+    recipe, rows = master.recipe, master.sampled
+    pipeline = recipe.pipeline()
+    most = pipeline.tolerance(rows, recipe.f)
+    if recipe.sample_counts is None or not pipeline.linear:
+        return most
+    # At worst the largest workers are bad, and the smallest are asked with them.
+    counts = np.sort(recipe.sample_counts)
+    bad, good = np.cumsum(counts[::-1])[:most], np.cumsum(counts)[rows - 2 - np.arange(most)]
+    return int(np.count_nonzero(bad < good))
 
 
 def more_hit_than(count: int, threat: Threat, workers: int) -> float:
     """The share of rounds in which more than ``count`` links are hit."""
     if threat.scope.name == "fixed":
-        return float(threat.scope.fixed_count(workers) > count)
+        return float(threat.scope.fixed_links(workers).sum() > count)
     if threat.scope.name == "round":
         return _hit_either_way(threat) if count < workers else 0.0
     return float(_binomial_tail(np.array(count), workers, _hit_either_way(threat)))
@@ -84,11 +111,11 @@ def _binomial_tail(counts: Array, n: int, p: float) -> Array:
     return np.asarray(bdtrc(counts, n, p))
 
 
-@lru_cache(maxsize=256)
-def _outcomes(
-    threat: Threat, workers: int, sampled: int, keyed: int, max_staleness: int | None
+@lru_cache(maxsize=32)
+def _arrivals(
+    threat: Threat, workers: int, sampled: int, max_staleness: int | None
 ) -> tuple[Array, Array]:
-    """The distinct counts of (used, bad, rejected) rows in a round, and the share of each.
+    """By round and worker, whether a row reaches the rule, and whether it is bad.
 
     All rounds are drawn at once, and their messages go through the master's screening with no
     payload. The theorem's step can depend on the estimate, so other draws would change results.
@@ -104,7 +131,7 @@ def _outcomes(
         return np.broadcast_to(hit & attacked, shape)
 
     up, down = hits(threat.attacks("up")), hits(threat.attacks("down"))
-    sealed = np.arange(workers) >= keyed
+    sealed = ~threat.open_links(workers)
     asked = rng.permuted(np.broadcast_to(np.arange(workers) < sampled, shape), axis=1)
     sent = np.flatnonzero(asked & ~(down & sealed) & (rng.random(shape) >= threat.loss))
     ages = rng.integers(threat.delay + 1, size=up.size)[sent]
@@ -114,9 +141,7 @@ def _outcomes(
     sent, ages, arrivals = sent[order], ages[order], arrivals[order]
     authentic = ~(up & sealed).ravel()[sent]
     screening = screen(np.empty((len(sent), 0)), arrivals, 0, authentic, ages, max_staleness)
-    used, rejected = screening[:2] if screening else (np.arange(len(sent)), sent[:0])
-    bad = used[(up | down).ravel()[sent[used]]]
-    counts = [np.bincount(arrivals[r] // workers, minlength=rounds) for r in (used, bad, rejected)]
-    extent = [int(column.max()) + 1 for column in counts]
-    codes, times = np.unique(np.ravel_multi_index(counts, extent), return_counts=True)
-    return np.column_stack(np.unravel_index(codes, extent)), times / rounds
+    kept = screening.used if screening else np.arange(len(sent))
+    used, bad = np.zeros((2, up.size), bool)
+    used[arrivals[kept]], bad[arrivals[kept]] = True, (up | down).ravel()[sent[kept]]
+    return used.reshape(shape), bad.reshape(shape)

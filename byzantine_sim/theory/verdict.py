@@ -64,7 +64,7 @@ def assess(plan: Plan) -> Assessment:
         effective_p=effective.value,
         effective_p_exact=effective.exact,
         f=recipe.f,
-        withstands=recipe.pipeline().tolerance(master.sampled, recipe.f),
+        withstands=overrun.withstood(master),
         gamma=gamma,
         bound=None if gamma is None else theorem_bound(gamma, plan.rounds),
         verdict=verdict,

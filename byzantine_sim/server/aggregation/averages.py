@@ -15,12 +15,16 @@ _MEAN_ENTRIES = 8 * BLOCK_ENTRIES  # a sum reads each entry once, so only thread
 
 @dataclass(frozen=True)
 class Mean(Rule):
-    """The mean of the rows, ``Σ row / n``. One bad row controls it."""
+    """The mean of the rows, ``Σ row / n``; with ``workers.weighting = "fedavg"``, weighted by
+    their workers' sample counts. One bad row controls it.
+    """
 
     uses_f = False
     linear = transparent = True
 
     def __call__(self, rows: Array, context: Context) -> Array:
+        if context.weights is not None:
+            return weighted_average(context.weights / context.weights.max(), rows)
         return map_columns(average, rows, _MEAN_ENTRIES)
 
     def tolerance(self, n: int, f: int) -> int:

@@ -45,6 +45,11 @@ class Pipeline:
         self.uses_f = any(stage.uses_f for stage in stages)
         self._max_f: dict[int, int] = {}
 
+    @property
+    def linear(self) -> bool:
+        """Whether it ends in the mean, which is the one rule that weights its rows."""
+        return self._rule.linear
+
     def max_f(self, n: int) -> int:
         """The largest f that n rows allow, or -1 if they are too few for any."""
         if n not in self._max_f:
@@ -79,14 +84,28 @@ class Pipeline:
         *counts, last = (rows for _, rows in self._rows_in(n))
         withstood = self._rule.tolerance(last, f)
         for step, rows in zip(reversed(self._pre_steps), reversed(counts), strict=True):
-            withstood = step.tolerance(rows, f, withstood, self._rule.linear)
+            withstood = step.tolerance(rows, f, withstood, self.linear)
         return max(0, withstood)
+
+    def overrun(self, bad: Array, f: int, weights: Array | None = None) -> Array:
+        """Whether the adversary controls the output, for a mask of the bad rows, or a stack of
+        such masks. Where the mean weights bounded rows, half the weight is what it takes.
+        """
+        most = self.tolerance(bad.shape[-1], f)
+        outnumbered: Array = bad.sum(axis=-1) > most
+        if weights is None or not (most and self.linear):
+            return outnumbered
+        outweighed: Array = 2 * (bad * weights).sum(axis=-1) >= weights.sum(axis=-1)
+        counts_rows = self.uses_f or any(step.merges for step in self._pre_steps)
+        return outweighed | outnumbered if counts_rows else outweighed
 
     def scratch_bytes(self, n: int, d: int, itemsize: int) -> int:
         """Roughly the memory needed beyond the input, state included."""
         return sum(stage.scratch_bytes(rows, d, itemsize) for stage, rows in self._rows_in(n))
 
-    def __call__(self, rows: Array, f: int, workers: Array, round: int) -> Aggregate:
+    def __call__(
+        self, rows: Array, f: int, workers: Array, round: int, weights: Array | None = None
+    ) -> Aggregate:
         """Aggregate one or more finite rows, which come from distinct ``workers``.
 
         Overflow is expected and dealt with, so call this under ``np.errstate(all="ignore")``.
@@ -96,7 +115,8 @@ class Pipeline:
         unmerged = None
         trail: list[tuple[Context, int, int]] = []
         for index, step in enumerate(self._pre_steps):
-            context = Context(f, workers, round, self.state[index], (self.seed, index), unmerged)
+            stream = self.seed, index
+            context = Context(f, workers, round, self.state[index], stream, unmerged, weights)
             last = index == len(self._pre_steps) - 1
             if last and isinstance(step, Mixing) and isinstance(self._rule, OrderStatistic):
                 # Together, the two never need the mixed rows all at once.
@@ -105,13 +125,16 @@ class Pipeline:
             trail.append((context, len(rows), len(result)))
             if context.kept is not None:
                 workers = np.asarray(workers)[context.kept]
+                weights = None if weights is None else weights[context.kept]
             elif len(result) != len(rows) or step.merges:
                 unmerged = unmerged or (rows, workers)
-                workers = np.arange(len(result))
+                workers, sources = np.arange(len(result)), context.sources
+                weights = None if weights is None or sources is None else sources @ weights
             if len(result) < step.rows_out(len(rows)):
                 f = max(0, min(f, self._max_f_after(index, len(result))))
             rows = result
-        context = Context(f, workers, round, self.state[-1], (self.seed, len(trail)), unmerged)
+        stream = self.seed, len(trail)
+        context = Context(f, workers, round, self.state[-1], stream, unmerged, weights)
         vector = self._rule(rows, context)
         return Aggregate(vector, f, None if context.kept is None else _trace(context.kept, trail))
 

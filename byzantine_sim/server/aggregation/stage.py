@@ -17,11 +17,11 @@ class Context:
         round: The round's number.
         workers: The worker index of each row. After a pre-step that merges rows, such as
             ``bucketing``, the rows are numbered from 0 instead.
+        weights: With FedAvg's weighting and uneven shards, the sample count behind each row.
+            Otherwise None.
         state: This stage's own dict, kept between rounds. It is checkpointed, so it may hold only
             NumPy arrays and numbers.
     """
-
-    __slots__ = ("_rng", "_stream", "f", "kept", "round", "sources", "state", "unmerged", "workers")
 
     def __init__(
         self,
@@ -31,9 +31,11 @@ class Context:
         state: dict[str, Any],
         stream: tuple[int, int] = (0, 0),
         unmerged: tuple[Array, Array] | None = None,
+        weights: Array | None = None,
     ) -> None:
         self.f = f
         self.workers = workers
+        self.weights = weights
         self.round = round
         self.state = state
         self.kept: Array | None = None

@@ -1,0 +1,80 @@
+"""From ``[link]`` to a checked threat."""
+
+from collections import Counter
+
+from byzantine_sim.errors import InputError, located
+from byzantine_sim.link.attacks import ATTACKS
+from byzantine_sim.link.link import Threat
+from byzantine_sim.link.scopes import Scope
+from byzantine_sim.scenario.components import Built
+from byzantine_sim.scenario.learning import Task
+from byzantine_sim.scenario.nesting import Table
+from byzantine_sim.scenario.sections import LinkSettings
+from byzantine_sim.theory.theorem import absolute
+
+
+def threat_of(link: LinkSettings, attack: Built, task: Task, swept: Table) -> Threat:
+    landscape = task.landscape
+    if link.direction != "up" and not attack.component.downlink:
+        others = ", ".join(name for name, cls in ATTACKS.items() if cls.downlink)
+        raise InputError(
+            f"link.attack: {attack.name} has no meaning on the downlink, which carries the model "
+            f'and not a gradient. Choose from {others}, or set link.direction = "up".'
+        )
+    if attack.component.needs_optimum and landscape.optimum is None:
+        raise InputError(
+            f"link.attack: {attack.name} needs a known optimum, and {landscape.why_unknown}. "
+            "Choose another attack, such as reverse."
+        )
+    if attack.component.needs_flipped_labels and task.classes is None:
+        raise InputError(
+            f"link.attack: {attack.name} needs classes, and this {task.name} has none."
+        )
+    if link.stolen_keys and not link.authenticate:
+        raise InputError("link.stolen_keys needs link.authenticate = true.")
+    return Threat(
+        scope=_scope(link, task, swept),
+        attack=attack.component,
+        direction=link.direction,
+        loss=link.loss,
+        delay=link.delay,
+        authenticate=link.authenticate,
+        stolen_keys=_stolen_keys(link.stolen_keys, task.split.count),
+    )
+
+
+def _scope(link: LinkSettings, task: Task, swept: Table) -> Scope:
+    p, count = absolute(link.p, task.landscape.geometry.threshold, "link.p"), task.split.count
+    if link.workers is None:
+        with located("link.burst"):
+            return Scope(link.scope, p, link.burst)
+    named = _workers("link.workers", link.workers, count)
+    defaults = (link.scope, p) == ("round", 0) and "link.scope" not in swept
+    if link.scope != "fixed" and not defaults:
+        raise InputError(
+            f'link.workers names fixed attackers, and link.scope is "{link.scope}". '
+            'Set link.scope = "fixed".'
+        )
+    if (p or "link.p" in swept) and round(p * count) != len(named):
+        raise InputError(
+            f"link.workers names {len(named)} of the {count} workers, and link.p = {p:g} means "
+            f"{round(p * count)}. Give only one of the two, or set link.p = {len(named) / count:g}."
+        )
+    return Scope("fixed", len(named) / count, link.burst, named)
+
+
+def _stolen_keys(given: int | list[int], count: int) -> tuple[int, ...]:
+    if isinstance(given, list):
+        return _workers("link.stolen_keys", given, count)
+    if given > count:
+        raise InputError(f"link.stolen_keys is {given}, and there are {count} workers.")
+    return tuple(range(given))
+
+
+def _workers(key: str, listed: list[int], count: int) -> tuple[int, ...]:
+    for worker, times in Counter(listed).items():
+        if worker >= count:
+            raise InputError(f"{key} names worker {worker}, and the workers are 0 to {count - 1}.")
+        if times > 1:
+            raise InputError(f"{key} names worker {worker} more than once.")
+    return tuple(sorted(listed))
