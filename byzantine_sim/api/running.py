@@ -1,5 +1,6 @@
 """Runs a scenario into its folder, or finishes what is there."""
 
+import logging
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -12,22 +13,37 @@ from byzantine_sim.api.results import Result
 from byzantine_sim.engines.engine import Engine
 from byzantine_sim.engines.process import reproducible_arithmetic
 from byzantine_sim.errors import InputError, RunError
+from byzantine_sim.scenario.lineup import Lineup
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.scenario.reading import Scenario, Source, read
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.storage import run_folder
-from byzantine_sim.storage.summary import Summary
+from byzantine_sim.storage.summary import Summary, write_summary
 from byzantine_sim.storage.trial_folder import TrialFolder
+from byzantine_sim.studies import fairness
+
+log = logging.getLogger("byzantine_sim")
 
 
 class Watcher:
-    """Is told how a run goes. This one does nothing with it."""
+    """Is told how a run goes. This one only logs what a program's author should hear of."""
 
-    def planned(self, entries: Sequence[dict[str, Any]], rounds: int, done: int) -> None:
-        """The trials' summaries so far, the rounds of those to run, and how many need no run."""
+    def planned(
+        self, entries: Sequence[dict[str, Any]], count: int, to_run: Sequence[Plan]
+    ) -> None:
+        """The summaries of the sweep's trials, how many there are in all, and those to be run."""
+        for note in dict.fromkeys(entry["note"] for entry in entries if "note" in entry):
+            self.note(note)
+
+    def note(self, text: str) -> None:
+        log.warning("%s", text)
 
     def advanced(self, trial: str, rounds: int) -> None:
         """How many of its rounds a trial has behind it: all of them, once it has ended."""
+
+    def ended(self, result: Result) -> None:
+        for warning in result.summary.get("comparison", {}).get("warnings", ()):
+            log.warning("%s", warning)
 
 
 def run(
@@ -72,24 +88,29 @@ class Run:
         began = perf_counter()
         self._planner = planner = Planner(scenario)
         with reproducible_arithmetic():
-            self.plans = planner.plans()
+            self._lineup = Lineup(planner)
+        self.plans = self._lineup.plans()
         self.title = scenario.title
         self._engine = Engine(planner)
         self._engine.check(self.plans)
         self._planning_seconds = perf_counter() - began
 
     def execute(self, out: Path | None, report: bool, watcher: Watcher | None = None) -> Result:
-        began = perf_counter() - self._planning_seconds
+        watcher, began = watcher or Watcher(), perf_counter() - self._planning_seconds
         scratch = tempfile.TemporaryDirectory(prefix="byzantine-sim-") if out is None else None
         folder = Path(scratch.name if scratch else out or "").expanduser().absolute()
         try:
             with run_folder.locked(folder):
                 run_folder.require_same_run(folder, {plan.id for plan in self.plans})
                 with reproducible_arithmetic(), self._engine as engine:
-                    summary = Summary(folder, self._planner, self.plans)
-                    _run_trials(engine, self.plans, summary, scratch is None, watcher or Watcher())
+                    summary = Summary(folder, self._planner, self._lineup)
+                    self._run_trials(engine, summary, scratch is None, watcher)
                 summary.write(perf_counter() - began)
                 result = Result(folder, keep=scratch)
+                if (comparison := fairness.as_data(result)) is not None:
+                    write_summary(folder, result.summary | {"comparison": comparison})
+                    result = Result(folder, keep=scratch)
+                watcher.ended(result)
                 if scratch is None:
                     run_folder.write_metrics(folder, result.summary["trials"])
                 if scratch is None and report:
@@ -103,19 +124,21 @@ class Run:
             ) from error
         return result
 
+    def _run_trials(self, engine: Engine, summary: Summary, kept: bool, watcher: Watcher) -> None:
+        distinct = {plan.id: plan for plan in self.plans}
+        folders = {trial: TrialFolder(summary.folder, trial, kept) for trial in distinct}
+        to_run = [plan for plan in distinct.values() if not folders[plan.id].is_done()]
+        run_folder.remove_drafts(summary.folder)
+        summary.write(unfinished={plan.id for plan in to_run})
+        watcher.planned(summary.entries, len(distinct), to_run)
 
-def _run_trials(
-    engine: Engine, plans: Sequence[Plan], summary: Summary, kept: bool, watcher: Watcher
-) -> None:
-    distinct = {plan.id: plan for plan in plans}
-    folders = {trial: TrialFolder(summary.folder, trial, kept) for trial in distinct}
-    to_run = [plan for plan in distinct.values() if not folders[plan.id].is_done()]
-    run_folder.remove_drafts(summary.folder)
-    summary.write(unfinished={plan.id for plan in to_run})
-    watcher.planned(summary.entries, sum(p.rounds for p in to_run), len(distinct) - len(to_run))
-    with closing(engine.run(to_run, lambda plan: folders[plan.id].restore(plan.rounds))) as news:
-        for progress in news:
-            trial, ended = progress.trial, progress.status != "unfinished"
-            if progress.history is not None or ended:
-                folders[trial].write(progress)
-            watcher.advanced(trial, distinct[trial].rounds if ended else progress.rounds)
+        def restore(plan: Plan) -> dict[str, Any] | None:
+            return folders[plan.id].restore(plan.rounds)
+
+        own = {p.id for plan in self._lineup.trials for p in (plan, plan.control) if p}
+        with closing(engine.run_all(to_run, restore, lambda plan: plan.id not in own)) as news:
+            for progress in news:
+                trial, ended = progress.trial, progress.status != "unfinished"
+                if progress.history is not None or ended:
+                    folders[trial].write(progress)
+                watcher.advanced(trial, distinct[trial].rounds if ended else progress.rounds)

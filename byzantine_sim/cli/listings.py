@@ -1,7 +1,7 @@
 """Results as tables in the terminal."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from rich import box
 from rich.table import Column, Table
@@ -11,11 +11,12 @@ from byzantine_sim.api.results import Result
 from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.labels import number, value_label
 from byzantine_sim.scenario.catalogue import catalogue, signature
-from byzantine_sim.studies import comparison
+from byzantine_sim.studies import comparison, fairness
 from byzantine_sim.studies.claims import Claim
+from byzantine_sim.studies.groups import HONEST, METRIC_NAMES, Group
 
 _MOST_ROWS = 40
-_HEADINGS = {"loss": "loss", "distance_sq": "‖x − x*‖²", "accuracy": "test accuracy"}
+_HEADINGS = {"loss": "loss"} | {m: METRIC_NAMES[m] for m in ("distance_sq", "accuracy", *HONEST)}
 
 
 def _print(terminal: Terminal, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -29,26 +30,52 @@ def _print(terminal: Terminal, headings: Sequence[str], rows: Sequence[Sequence[
 
 
 def show_result(terminal: Terminal, result: Result) -> None:
+    metric = comparison.main_metric(result)
     if (ranking := comparison.ranking(result)) is not None:
-        rows = [[rank.defence, rank.group.text(rank.worst), rank.attack] for rank in ranking]
-        worst = f"worst {_HEADINGS[comparison.main_metric(result)]}"
-        _print(terminal, ["defence", worst, "under"], rows)
+        shown = [rank.group for rank in ranking]
+        columns = [
+            _column("defence", (rank.defence for rank in ranking)),
+            *fairness.chosen_columns(result, shown),
+            _column(f"worst {_HEADINGS[metric]}", (group.median_text(metric) for group in shown)),
+            _column("under", (rank.attack for rank in ranking)),
+            *fairness.control_columns(shown, metric),
+        ]
     else:
-        groups = comparison.groups(result)
-        metrics = [m for m in _HEADINGS if any(group.has(m) for group in groups)]
-        rows = []
-        for group in groups:
-            statuses = Counter(trial.status for trial in group.trials)
-            several = len(group.trials) > 1
-            status = ", ".join(f"{n} {name}" if several else name for name, n in statuses.items())
-            sent, hit = (sum(t.messages[k] for t in group.trials) for k in ("sent", "corrupted"))
-            finals = [group.text(group.final(metric)[0]) for metric in metrics]
-            labels = map(value_label, group.settings.values())
-            rows.append([*labels, status, *finals, f"{hit / sent:.1%}" if sent else "–"])
-        median = "median " if len(groups) < len(result.trials) else ""
-        headings = [median + _HEADINGS[metric] for metric in metrics]
-        _print(terminal, [*groups[0].settings, "status", *headings, "corrupted"], rows)
+        columns = _settings_columns(result, metric)
+    cells = zip(*(column.cells for column in columns), strict=True)
+    rows = [["\n".join(filter(None, cell)) for cell in row] for row in cells]
+    _print(terminal, [column.heading for column in columns], rows)
     terminal.say(comparison.headline(result), "bold")
+
+
+def _settings_columns(result: Result, metric: str) -> list[fairness.Column]:
+    """What ``[compare]`` adds stands right after the metric that it is about."""
+    groups = comparison.groups(result)
+    median = "median " * any(len(group.trials) > 1 for group in groups)
+    beside = [*fairness.control_columns(groups, metric), *fairness.written_columns(groups, metric)]
+    # A tuned table has no room for scores that were not compared.
+    wanted = [m for m in _HEADINGS if m == metric or m in HONEST or not groups[0].choice]
+    columns = [_column(key, (g.labels[key] for g in groups)) for key in groups[0].settings]
+    columns += fairness.chosen_columns(result, groups)
+    columns.append(_column("status", map(_status, groups)))
+    for each in (m for m in wanted if any(group.has(m) for group in groups)):
+        columns.append(_column(median + _HEADINGS[each], (g.median_text(each) for g in groups)))
+        columns += beside if each == metric else []
+    return [*columns, _column("corrupted", map(_corrupted, groups))]
+
+
+def _column(heading: str, texts: Iterable[str]) -> fairness.Column:
+    return fairness.Column(heading, [(text, "") for text in texts])
+
+
+def _status(group: Group) -> str:
+    counts = Counter(trial.status for trial in group.trials)
+    return ", ".join(f"{n} {name}" if len(group.trials) > 1 else name for name, n in counts.items())
+
+
+def _corrupted(group: Group) -> str:
+    sent, hit = (sum(t.messages[key] for t in group.trials) for key in ("sent", "corrupted"))
+    return f"{hit / sent:.1%}" if sent else "–"
 
 
 def show_claims(terminal: Terminal, experiment: str, claims: Sequence[Claim]) -> None:

@@ -20,6 +20,7 @@ from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.labels import number
 from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.reading import Scenario
+from byzantine_sim.simulation.plan import Plan
 
 
 def new_folder(name: str) -> Path:
@@ -54,7 +55,7 @@ def watched(terminal: Terminal, run: Run, out: Path, report: bool = True) -> Res
 
 
 def complain_of_failures(terminal: Terminal, result: Result) -> bool:
-    errors = Counter(trial.error for trial in result.trials if trial.status == "failed")
+    errors = Counter(trial.error for trial in result.every_trial() if trial.status == "failed")
     for error, count in errors.most_common(5):
         terminal.warn(f"\n{count} trial{'s' * (count > 1)} failed:\n{error}")
     return bool(errors)
@@ -96,16 +97,24 @@ class _Bar(Watcher):
         self._rounds: Counter[str] = Counter()
         self._total = self._played = 0
 
-    def planned(self, entries: Sequence[dict[str, Any]], rounds: int, done: int) -> None:
+    def planned(
+        self, entries: Sequence[dict[str, Any]], count: int, to_run: Sequence[Plan]
+    ) -> None:
+        super().planned(entries, count, to_run)
         terminal = self._terminal
         terminal.on_interrupt = f"To go on: byzantine-sim resume {shlex.quote(str(self._out))}"
-        for note in dict.fromkeys(entry["note"] for entry in entries if "note" in entry):
-            terminal.warn(f"Note: {note}")
         terminal.warn(_verdict([entry["prediction"] for entry in entries]))
-        if done:
-            terminal.warn(f"{done:,} of {len(entries):,} trials are in the folder already.")
-        self._total = rounds
-        self._bar.update(self._task, total=rounds)
+        if count > len(entries):
+            terminal.warn(
+                f"[compare] makes it {count:,} trials. --set compare=false turns that off."
+            )
+        if done := count - len(to_run):
+            terminal.warn(f"{done:,} of {count:,} trials are in the folder already.")
+        self._total = sum(plan.rounds for plan in to_run)
+        self._bar.update(self._task, total=self._total)
+
+    def note(self, text: str) -> None:
+        self._terminal.warn(f"Note: {text}")
 
     def advanced(self, trial: str, rounds: int) -> None:
         before = self._played

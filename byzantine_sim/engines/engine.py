@@ -1,7 +1,7 @@
 """Chooses where trials run, and starts Ray only when it is needed."""
 
 import os
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from time import perf_counter
@@ -50,15 +50,25 @@ class Engine(ExitStack):
                     'problem.device is "cuda", and this machine has no GPU. Use "cpu".'
                 )
 
+    def run_all(
+        self, plans: Sequence[Plan], restore: Restore, is_extra: Callable[[Plan], bool]
+    ) -> Generator[Progress, None, None]:
+        """Extra trials that are small run inline, which gives the actors' bits sooner."""
+        may_go_inline = self.settings.name == "ray" and not self.settings.resources
+        small = {p.id for p in plans if is_extra(p) and p.memory_bytes <= _BATCH_BYTES}
+        inline = small if may_go_inline else set()
+        yield from self.run([plan for plan in plans if plan.id not in inline], restore)
+        yield from self.run([plan for plan in plans if plan.id in inline], restore, inline=True)
+
     def run(
-        self, plans: Sequence[Plan], restore: Restore, waves: int = 1
+        self, plans: Sequence[Plan], restore: Restore, waves: int = 1, inline: bool = False
     ) -> Generator[Progress, None, None]:
         """``waves`` is how many calls of this size to expect, when weighing Ray's start."""
         if not plans:
             return
         together = {plan.shard_key: i for i, plan in enumerate(plans)}
         plans = sorted(plans, key=lambda plan: together[plan.shard_key])
-        if self.settings.name == "ray":
+        if self.settings.name == "ray" and not inline:
             from byzantine_sim.engines.actors import run_on_actors
 
             batches = list(_batches(plans))

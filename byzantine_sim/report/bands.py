@@ -8,7 +8,7 @@ import numpy as np
 from byzantine_sim.report.canvas import spaced
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.storage.records import Trial
-from byzantine_sim.studies.comparison import Group, final_value, worst_value
+from byzantine_sim.studies.groups import Group, final_value, worst_value
 from byzantine_sim.theory.theorem import theorem_bound
 
 MANY_SEEDS = 20  # from here on the range says more about the count than about the spread

@@ -14,7 +14,8 @@ from byzantine_sim.report import canvas
 from byzantine_sim.report.bands import MANY_SEEDS, Band, bound
 from byzantine_sim.report.canvas import INK, SMALL, Picture, fitted, line_style, spaced
 from byzantine_sim.report.scale import Scale, joined
-from byzantine_sim.studies.comparison import ATTACK, METRIC_NAMES, Group, axes, mishaps, worst_value
+from byzantine_sim.studies.comparison import axes, mishaps
+from byzantine_sim.studies.groups import ATTACK, METRIC_NAMES, Group, worst_value
 
 MOST_LINES = len(canvas.COLOURS)
 _MOST_PANELS, _MOST_TRIALS = 12, 1200

@@ -12,16 +12,8 @@ from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import BLUE, SMALL, VERMILION, Picture, fitted, spaced
 from byzantine_sim.report.curves import CROSS, MOST_LINES
 from byzantine_sim.report.scale import Scale, joined
-from byzantine_sim.studies.comparison import (
-    ATTACK,
-    METRIC_NAMES,
-    Group,
-    Rank,
-    axes,
-    defence_keys,
-    mishaps,
-    worst_value,
-)
+from byzantine_sim.studies.comparison import Rank, axes, defence_keys, mishaps
+from byzantine_sim.studies.groups import ATTACK, METRIC_NAMES, Group, worst_value
 
 _MOST_LABELS, _MOST_WRITTEN_COLUMNS = 30, 13
 _UNKNOWN = "#DDDDDD"

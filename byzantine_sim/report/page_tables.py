@@ -2,17 +2,12 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from byzantine_sim.storage.records import RunRecord
-from byzantine_sim.studies.comparison import (
-    METRIC_NAMES,
-    Group,
-    Rank,
-    best_first,
-    mishaps,
-    outcomes,
-)
+from byzantine_sim.studies import fairness
+from byzantine_sim.studies.comparison import Rank, best_first, mishaps, outcomes
+from byzantine_sim.studies.groups import HONEST, METRIC_NAMES, Group, grouped
 
 _MOST_ROWS, _MOST_ERRORS, _MOST_NOTES = 500, 10, 5
 
@@ -25,6 +20,9 @@ class Cell(NamedTuple):
     aside: str = ""
 
 
+_Column: TypeAlias = tuple[Cell, list[Cell]]  # its heading, and a cell for each row
+
+
 class Table(NamedTuple):
     """``rows`` are the first of ``total``."""
 
@@ -33,62 +31,69 @@ class Table(NamedTuple):
     total: int
 
 
-def settings_table(every: Sequence[Group], metric: str) -> Table:
+def settings_table(result: RunRecord, every: Sequence[Group], metric: str) -> Table:
+    shown = best_first(every, metric)[:_MOST_ROWS]
     several = any(len(group.trials) > 1 for group in every)
-    others = [] if metric == "loss" else ["loss"]
-    head = [Cell(key) for key in every[0].settings]
-    head += [Cell(f"final {METRIC_NAMES[metric]}", "number", "median" * several)]
-    head += [Cell("range", "number")] * several
-    head += [Cell(METRIC_NAMES[other], "number", "median" * several) for other in others]
-    rows = [
-        [
-            *map(Cell, group.labels.values()),
-            _median(group, metric),
-            *[_range(group, metric)] * several,
-            *(_median(group, other) for other in others),
-            _trials(group, metric),
-            _theory(group),
-        ]
-        for group in best_first(every, metric)[:_MOST_ROWS]
+    others = [m for m in ("loss", *HONEST) if m != metric and any(g.has(m) for g in shown)]
+
+    def medians(name: str, heading: str) -> _Column:
+        return Cell(heading, "number", "median" * several), [_median(g, name) for g in shown]
+
+    columns = [
+        *((Cell(key), [Cell(g.labels[key]) for g in shown]) for key in every[0].settings),
+        *_added(fairness.chosen_columns(result, shown), "choice"),
+        medians(metric, f"final {METRIC_NAMES[metric]}"),
+        *[(Cell("range", "number"), [_range(g, metric) for g in shown])] * several,
+        *_added(fairness.control_columns(shown, metric), "number"),
+        *_added(fairness.written_columns(shown, metric), "number"),
+        *(medians(other, METRIC_NAMES[other]) for other in others),
     ]
-    return Table([*head, Cell("trials"), Cell("theory")], rows, len(every))
+    return _table(columns, shown, metric, len(every))
 
 
-def ranking_table(ranks: Sequence[Rank], metric: str) -> Table:
-    head = [
-        Cell("defence"),
-        Cell("worst case", "number", f"median final {METRIC_NAMES[metric]}"),
-        Cell("range", "number"),
-        *map(Cell, ("under attack", "trials", "theory")),
+def ranking_table(result: RunRecord, ranks: Sequence[Rank], metric: str) -> Table:
+    top = ranks[:_MOST_ROWS]
+    shown = [rank.group for rank in top]
+    worst = Cell("worst case", "number", f"median final {METRIC_NAMES[metric]}")
+    columns = [
+        (Cell("defence"), [Cell(rank.defence) for rank in top]),
+        *_added(fairness.chosen_columns(result, shown), "choice"),
+        (worst, [_median(group, metric) for group in shown]),
+        (Cell("range", "number"), [_range(group, metric) for group in shown]),
+        (Cell("under attack"), [Cell(rank.attack) for rank in top]),
+        *_added(fairness.control_columns(shown, metric), "number"),
     ]
-    rows = [
-        [
-            Cell(rank.defence),
-            _median(rank.group, metric),
-            _range(rank.group, metric),
-            Cell(rank.attack),
-            _trials(rank.group, metric),
-            _theory(rank.group),
-        ]
-        for rank in ranks[:_MOST_ROWS]
+    return _table(columns, shown, metric, len(ranks))
+
+
+def _added(columns: Sequence[fairness.Column], kind: str) -> list[_Column]:
+    return [
+        (Cell(heading, kind), [Cell(text, kind, remark) for text, remark in cells])
+        for heading, cells in columns
     ]
-    return Table(head, rows, len(ranks))
+
+
+def _table(columns: Sequence[_Column], shown: Sequence[Group], metric: str, total: int) -> Table:
+    trials = Cell("trials"), [_trials(group, metric) for group in shown]
+    head, cells = zip(*columns, trials, (Cell("theory"), list(map(_theory, shown))), strict=True)
+    return Table(list(head), [list(row) for row in zip(*cells, strict=True)], total)
 
 
 def notes(result: RunRecord) -> list[str]:
-    found = list(dict.fromkeys(t.summary["note"] for t in result.trials if t.summary.get("note")))
+    remarks = (trial.summary["note"] for trial in result.trials if trial.summary.get("note"))
+    found = [*dict.fromkeys(remarks), *fairness.warnings(result)]
     more = len(found) - _MOST_NOTES
     return found[:_MOST_NOTES] + [f"summary.json has {more:,} more notes."] * (more > 0)
 
 
-def errors(every: Sequence[Group]) -> tuple[list[tuple[str, str]], int]:
+def errors(result: RunRecord) -> tuple[list[tuple[str, str]], int]:
     """The first distinct errors, each with the trials that had it, and how many more there are."""
     found: dict[str, list[str]] = {}
-    for group in every:
+    controls = {trial.control for trial in (*result.trials, *result.candidates)}
+    for group in grouped(trial for trial in result.every_trial() if trial.status == "failed"):
         for trial in group.trials:
-            if trial.status == "failed":
-                name = ", ".join(filter(None, [group.label(), f"seed {trial.seed}"]))
-                found.setdefault(trial.error or "", []).append(name)
+            words = group.label(), f"seed {trial.seed}", "no attack" * (trial in controls)
+            found.setdefault(trial.error or "", []).append(", ".join(filter(None, words)))
     listed = [
         ("; ".join(names[:3]) + f"; and {len(names) - 3:,} more" * (len(names) > 3), error)
         for error, names in found.items()
@@ -104,7 +109,7 @@ def phases(result: RunRecord) -> list[tuple[str, float, float]]:
 
 
 def _median(group: Group, metric: str) -> Cell:
-    return Cell(group.text(group.final(metric).median), "number")
+    return Cell(group.median_text(metric), "number")
 
 
 def _range(group: Group, metric: str) -> Cell:

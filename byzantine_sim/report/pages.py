@@ -19,7 +19,8 @@ from byzantine_sim.storage.files import write_text
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.studies import comparison
 from byzantine_sim.studies.breaking_point import BreakingPoint
-from byzantine_sim.studies.comparison import METRIC_NAMES, Group, Rank, groups, main_metric, ranking
+from byzantine_sim.studies.comparison import Rank, groups, main_metric, ranking
+from byzantine_sim.studies.groups import METRIC_NAMES, Group
 
 _FIGURES = {"heat-map", "profile", "timeline", *(f"curves-{metric}" for metric in METRIC_NAMES)}
 _TEMPLATES = Environment(
@@ -58,7 +59,7 @@ def write_report(result: RunRecord) -> Path:
         "report.html",
         **_answer(result, every, ranks, metric),
         **images,
-        errors=page_tables.errors(every),
+        errors=page_tables.errors(result),
         phases=page_tables.phases(result),
         wall=result.summary["seconds"]["wall"],
         scenario=result.scenario_text,
@@ -100,8 +101,8 @@ def _answer(
         "headline": comparison.headline(result),
         "notes": page_tables.notes(result),
         "statuses": set(comparison.outcomes(every, metric)),
-        "ranking": page_tables.ranking_table(ranks, metric) if ranks else None,
-        "settings": page_tables.settings_table(every, metric),
+        "ranking": page_tables.ranking_table(result, ranks, metric) if ranks else None,
+        "settings": page_tables.settings_table(result, every, metric),
     }
 
 

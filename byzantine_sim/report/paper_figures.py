@@ -19,7 +19,8 @@ from byzantine_sim.report.canvas import SMALL, fitted, line_style
 from byzantine_sim.report.curves import BOUND_STYLE, MOST_LINES, draw_band, fit, round_axis
 from byzantine_sim.report.scale import Scale
 from byzantine_sim.storage.records import RunRecord
-from byzantine_sim.studies.comparison import Group, groups, mishaps
+from byzantine_sim.studies.comparison import groups, mishaps
+from byzantine_sim.studies.groups import Group
 
 _OPTIMIZERS = {name.lower(): name for name in ("NSM", "GD", "NAG", "Adam", "RMSprop", "AMSGrad")}
 _Entries = list[tuple[Artist, str]]

@@ -11,7 +11,7 @@ from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import SMALL, VERMILION, Picture, fitted, spaced
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.storage.records import Trial
-from byzantine_sim.studies.comparison import Group
+from byzantine_sim.studies.groups import Group
 
 _EVENTS = {
     "corrupted": Flag.CORRUPTED | Flag.DOWN_CORRUPTED,

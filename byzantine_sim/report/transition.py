@@ -12,7 +12,7 @@ from byzantine_sim.report.canvas import BLUE, GREEN, ORANGE, VERMILION, Picture,
 from byzantine_sim.report.scale import Scale
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.studies.breaking_point import COLUMNS, BreakingPoint, Probe
-from byzantine_sim.studies.comparison import METRIC_NAMES, worst_value
+from byzantine_sim.studies.groups import METRIC_NAMES, worst_value
 
 
 def brackets(probes: Sequence[Probe]) -> Array:

@@ -7,6 +7,7 @@ import psutil
 WORKERS = 100_000
 ROUNDS = 10**9
 TRIALS = 10_000
+CANDIDATES = 200_000  # the trials that [compare] adds, to choose among
 ROUND_MESSAGE_BYTES = 8 * 2**30
 SCENARIO_BYTES = 2**20
 

@@ -54,23 +54,24 @@ class Planner:
             trials = list(variants(self.scenario.table))
         return [self.plan(variant) for variant in trials]
 
-    def plan(self, variant: Variant) -> Plan:
+    def plan(self, variant: Variant, needs_optimum: bool = False) -> Plan:
+        """``needs_optimum`` asks for it where it is costly, although the attack does not."""
         try:
             with located(self.scenario.name):
-                return self._plan(variant)
+                return self._plan(variant, needs_optimum)
         except InputError as error:
             if not variant.settings:
                 raise
             where = ", ".join(f"{key} = {shown(value)}" for key, value in variant.settings.items())
             raise InputError(f"{error} (In the trial with {where}.)") from error
 
-    def _plan(self, variant: Variant) -> Plan:
+    def _plan(self, variant: Variant, needs_optimum: bool) -> Plan:
         settings, build = fill(Settings, variant.table, ""), self._builder.build
         server, workers = settings.server, settings.workers
         attack, optimizer = build(ATTACK, settings.link.attack), build(OPTIMIZER, server.optimizer)
         stages = self._builder.stages(server.aggregate)
         step = None if server.step is None else build(STEP, server.step)
-        task = self._tasks.of(settings, attack.component.needs_optimum)
+        task = self._tasks.of(settings, needs_optimum or attack.component.needs_optimum)
         landscape, count = task.landscape, task.split.count
         start, optimum, geometry = landscape.start, landscape.optimum, landscape.geometry
         sampled = max(1, round(workers.participation * count))
@@ -205,7 +206,7 @@ def _identify(settings: Settings, components: dict[str, Any]) -> str:
     Settings at their defaults are left out, so that new settings leave old identities as they are.
     """
     scalars = changed(replace(settings, workers=replace(settings.workers, count=None)))
-    for key in "title", "plugins", "engine":
+    for key in "title", "plugins", "compare", "engine":
         scalars.pop(key, None)
     text = json.dumps([{k: v for k, v in scalars.items() if v != {}}, components], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]

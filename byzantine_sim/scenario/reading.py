@@ -13,7 +13,8 @@ import tomli_w
 from byzantine_sim.errors import InputError, located, suggestion
 from byzantine_sim.scenario import limits, sweep
 from byzantine_sim.scenario.fields import defaults
-from byzantine_sim.scenario.nesting import Table, placeholders, plain, with_value, writable
+from byzantine_sim.scenario.grids import grid_with
+from byzantine_sim.scenario.nesting import Table, covers, placeholders, plain, with_value, writable
 from byzantine_sim.scenario.sections import Settings
 from byzantine_sim.workers.data.text import decode_text
 
@@ -34,7 +35,7 @@ class Scenario:
         return str(self.table["title"] or Path(self.name).stem)
 
     def overridden(self, overrides: Mapping[str, Any] | None) -> Self:
-        """Set dotted keys. A key that was swept is then fixed instead."""
+        """Set dotted keys. A key that was swept or tuned is then fixed instead."""
         if not isinstance(overrides or {}, Mapping):
             raise InputError('overrides must be a dict, such as {"link.p": 0.1}.')
         table = self.table
@@ -45,9 +46,12 @@ class Scenario:
                 table = {**table, "sweep": {**table["sweep"], **sweep.dotted({axis: value})}}
             elif key == "case":
                 table = {**table, "sweep": sweep.only_case(table["sweep"], value)}
+            elif key.startswith("compare.grid."):
+                axis = key.removeprefix("compare.grid.").strip("\"'")
+                table = with_value(table, "compare.grid", grid_with(table, axis, value))
             else:
                 table = {**table, "sweep": sweep.without(table["sweep"], key, value)}
-                table = _completed(with_value(table, key, value))
+                table = _untuned(_completed(with_value(table, key, value)), key)
         return replace(self, table=table)
 
     def toml(self) -> str:
@@ -143,6 +147,8 @@ def _parsed(text: str) -> Table:
 def _completed(table: Table) -> Table:
     if isinstance(table.get("engine"), str):
         table = {**table, "engine": {"name": table["engine"]}}
+    if table.get("compare") is False:
+        table = {**table, "compare": None}
     complete = {"title": None, "seed": None, "rounds": None, **table}
     for key, default in defaults(Settings).items():
         given = table.get(key)
@@ -153,6 +159,15 @@ def _completed(table: Table) -> Table:
             complete[key] = default
     complete["sweep"] = sweep.dotted(complete.pop("sweep") or {})
     return complete
+
+
+def _untuned(table: Table, key: str) -> Table:
+    """The table without the ``compare.best_of`` keys that would overrule ``key``."""
+    tuned = table["compare"].get("best_of") if isinstance(table["compare"], dict) else None
+    if not isinstance(tuned, list):
+        return table
+    rest = [k for k in tuned if not (covers(key, str(k)) or covers(str(k), key))]
+    return with_value(table, "compare.best_of", rest)
 
 
 def _anchored(key: str, value: Any, folder: Path) -> Any:

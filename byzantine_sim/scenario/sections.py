@@ -56,6 +56,14 @@ class MetricSettings:
 
 
 @dataclass(frozen=True)
+class CompareSettings:
+    control: bool = False
+    best_of: list[str] = field(default_factory=list)
+    grid: Any = None
+    spare_seeds: Annotated[int, Ge(1), Le(100)] = 2
+
+
+@dataclass(frozen=True)
 class EngineSettings:
     name: Literal["ray", "inline"] = "ray"
     actors: Count | None = None
@@ -78,5 +86,6 @@ class Settings:
     link: LinkSettings = field(default_factory=LinkSettings)
     server: ServerSettings = field(default_factory=ServerSettings)
     metrics: MetricSettings = field(default_factory=MetricSettings)
+    compare: CompareSettings = field(default_factory=CompareSettings)
     engine: EngineSettings = field(default_factory=EngineSettings)
     sweep: Any = None

@@ -16,7 +16,7 @@ from byzantine_sim.scenario.fields import shown
 from byzantine_sim.scenario.nesting import LIVE, Table, covers, with_value, writable
 
 _RANGE_KEYS = {"from", "to", "step", "count"}
-_FIXED = ("engine", "sweep", "plugins", "title")
+_FIXED = ("compare", "engine", "sweep", "plugins", "title")
 
 
 class Variant(NamedTuple):
@@ -26,10 +26,10 @@ class Variant(NamedTuple):
     table: Table
 
 
-def dotted(sweep: Any, prefix: str = "") -> Table:
+def dotted(sweep: Any, prefix: str = "", name: str = "sweep") -> Table:
     """The sweep with one dotted key per axis: TOML nests ``link.p = …`` that lacks its quotes."""
     if not isinstance(sweep, dict):
-        raise InputError(f"sweep is {shown(sweep)}, and must be a table.")
+        raise InputError(f"{name} is {shown(sweep)}, and must be a table.")
     axes = {}
     for key, values in sweep.items():
         counted_workers = prefix + key == "workers"
@@ -55,28 +55,28 @@ def without(sweep: Table, key: str, value: Any) -> Table:
     rest: Table = {}
     for axis, values in sweep.items():
         if axis == "case":
-            rest[axis] = [fixed_case(_case(case)) for case in _values(axis, values)]
+            rest[axis] = [fixed_case(_case(case)) for case in axis_values(axis, values)]
         elif covers(axis, key) and axis != key:
-            rest[axis] = [fixed(axis, item) for item in _values(axis, values)]
+            rest[axis] = [fixed(axis, item) for item in axis_values(axis, values)]
         elif axis != key:
             rest[axis] = values
     return rest
 
 
 def only_case(sweep: Table, name: Any) -> Table:
-    cases = {_case(case)["name"]: case for case in _values("case", sweep.get("case"))}
+    cases = {_case(case)["name"]: case for case in axis_values("case", sweep.get("case"))}
     if str(name) not in cases:
         raise InputError(f"there is no case {shown(name)}. {suggestion(str(name), cases)}")
     return {**sweep, "case": [cases[str(name)]]}
 
 
 def variants(table: Table) -> Iterator[Variant]:
-    axes = {axis: _values(axis, values) for axis, values in table.get("sweep", {}).items()}
+    axes = {axis: axis_values(axis, values) for axis, values in table.get("sweep", {}).items()}
     _require_size(math.prod(map(len, axes.values())))
     if isinstance(axes.get("seed"), range) and type(table["seed"]) is int:  # a count of seeds
         axes["seed"] = range(table["seed"], table["seed"] + len(axes["seed"]))
     base = {key: value for key, value in table.items() if key != "sweep"}
-    labels = {axis: _labels(axis, values) for axis, values in axes.items()}
+    labels = {axis: labels_of(axis, values) for axis, values in axes.items()}
     for picks in itertools.product(*(range(len(values)) for values in axes.values())):
         chosen = dict(zip(axes, picks, strict=True))
         changes = {axis: axes[axis][i] for axis, i in chosen.items()}
@@ -86,15 +86,18 @@ def variants(table: Table) -> Iterator[Variant]:
             if clash := case.keys() & changes.keys():
                 raise InputError(f"sweep: {min(clash)} is set by a case and is swept too.")
             changes |= case
-        variant = base
-        for key in sorted(changes, key=lambda key: key.count(".")):  # a table, then its keys
-            if key.partition(".")[0] in _FIXED:
-                raise InputError(f"sweep: {key} cannot be swept. It holds for the whole run.")
-            variant = with_value(variant, key, changes[key])
-        yield Variant({axis: labels[axis][i] for axis, i in chosen.items()}, variant)
+        yield Variant({axis: labels[axis][i] for axis, i in chosen.items()}, varied(base, changes))
 
 
-def _labels(axis: str, values: Sequence[Any]) -> list[Any]:
+def varied(table: Table, changes: Table, name: str = "sweep") -> Table:
+    for key in sorted(changes, key=lambda key: key.count(".")):  # a table, then its keys
+        if key.partition(".")[0] in _FIXED:
+            raise InputError(f"{name}: {key} cannot be swept. It holds for the whole run.")
+        table = with_value(table, key, changes[key])
+    return table
+
+
+def labels_of(axis: str, values: Sequence[Any], name: str = "sweep") -> list[Any]:
     """The values as JSON can hold them. Results are grouped by these, so no two may be equal."""
     labels = [
         _case(value)["name"] if axis == "case" else _label(writable(value)) for value in values
@@ -103,7 +106,7 @@ def _labels(axis: str, values: Sequence[Any]) -> list[Any]:
     for i, label in enumerate(labels):
         if counts[repr(label)] > 1:
             if LIVE not in repr(label):
-                raise InputError(f"sweep: {axis} has {shown(label)} more than once.")
+                raise InputError(f"{name}: {axis} has {shown(label)} more than once.")
             labels[i] = f"{value_label(label)} #{i + 1}"
     return labels
 
@@ -124,15 +127,15 @@ def _is_number(value: Any) -> bool:
     return type(value) in (int, float) and math.isfinite(value)
 
 
-def _values(axis: str, values: Any) -> Sequence[Any]:
+def axis_values(axis: str, values: Any, name: str = "sweep") -> Sequence[Any]:
     if axis == "seed" and type(values) is int:
         values = {"count": values}
     if isinstance(values, dict):
         values = _range(axis, values)
     if not isinstance(values, list | range) or not values:
         raise InputError(
-            f"sweep: {axis} is {shown(values)}, and must be a list of values, or a range such as "
-            "{ from = 0.1, to = 0.5, step = 0.1 }."
+            f"{name}: {axis} is {shown(values)}, and must be a list of values, or a range such "
+            "as { from = 0.1, to = 0.5, step = 0.1 }."
         )
     return values
 

@@ -96,6 +96,7 @@ class Plan:
     automatic_f: bool
     gpu: bool = False
     note: str = ""
+    control: "Plan | None" = None  # the same with no attack, if the scenario asks for it
 
     @property
     def seed(self) -> int:

@@ -31,6 +31,7 @@ class Trial:
         self.final: dict[str, float | None] = summary.get("final", {})
         self.messages: dict[str, int] = summary.get("messages", {})
         self.x_sha256: str | None = summary.get("x_sha256")
+        self.control = Trial(summary["control"], folder, keep) if "control" in summary else None
         self._files = TrialFolder(folder, summary["id"])
         self._keep = keep
 
@@ -81,9 +82,17 @@ class RunRecord:
         self.summary = read_summary(folder)
         self.folder = None if keep else folder
         self.trials = [Trial(entry, folder, keep) for entry in self.summary["trials"]]
+        self.candidates = [Trial(e, folder, keep) for e in self.summary.get("candidates", ())]
         with located(str(folder / "scenario.toml")):
             self.scenario_text = read_text(folder / "scenario.toml")
             self.scenario = tomllib.loads(self.scenario_text)
+
+    def every_trial(self) -> list[Trial]:
+        """The sweep's trials, and once each the candidates and controls that are not among them."""
+        listed, seen = [*self.trials, *self.candidates], {t.summary["id"] for t in self.trials}
+        further = [*self.candidates, *(trial.control for trial in listed if trial.control)]
+        others = {trial.summary["id"]: trial for trial in reversed(further)}
+        return [*self.trials, *(t for key, t in reversed(others.items()) if key not in seen)]
 
 
 @contextmanager

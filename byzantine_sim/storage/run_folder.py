@@ -36,13 +36,21 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+def every_entry(summary: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The sweep's trials and the candidates, each followed by its control."""
+    for entry in [*summary["trials"], *summary.get("candidates", ())]:
+        yield entry
+        if "control" in entry:
+            yield entry["control"]
+
+
 def read_summary(folder: Path) -> dict[str, Any]:
     """``summary.json``, brought up to date with trials that have ended since it was written."""
     path = folder / "summary.json"
     try:
         summary: dict[str, Any] = json.loads(path.read_bytes())
         require_known_format(summary.get("format"), path)
-        if not all(entry["id"].isalnum() for entry in summary["trials"]):
+        if not all(entry["id"].isalnum() for entry in every_entry(summary)):
             raise ValueError("a trial's id is not a plain name")
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{folder} is not a run folder: it has no summary.json.") from None
@@ -52,7 +60,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} cannot be read ({error}). If it is damaged, delete it and resume the run."
         ) from error
-    for entry in summary["trials"]:
+    for entry in every_entry(summary):
         if entry["status"] == "unfinished":
             entry.update(TrialFolder(folder, entry["id"]).outcome() or {})
     return summary

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from byzantine_sim.labels import number, value_label
 from byzantine_sim.storage.records import RunRecord, Trial
-from byzantine_sim.studies.comparison import final_value
+from byzantine_sim.studies.groups import final_value
 
 _AT_THRESHOLD = 1e-3  # the paper's threshold is rounded to four places
 

@@ -1,79 +1,16 @@
-"""Which of a run's settings did best, in numbers and words, for the terminal and the report.
+"""Which of a run's settings did best, in numbers and words, for the terminal and the report."""
 
-A trial that diverged, or whose metric overflowed, counts as the worst there is: infinite, and for
-an accuracy minus infinite, so that no median passes it off as a measurement. Failed and unfinished
-trials have no value. They are left out, and counted.
-"""
-
-import json
 import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
-from byzantine_sim.labels import number, value_label
-from byzantine_sim.storage.records import RunRecord, Trial
+from byzantine_sim.labels import number
+from byzantine_sim.storage.records import RunRecord
+from byzantine_sim.studies.groups import ATTACK, METRIC_NAMES, Group, badness, grouped
+from byzantine_sim.studies.tuning import at_their_best
 
-ATTACK = "link.attack"
-METRIC_NAMES = {
-    "accuracy": "test accuracy",
-    "distance_sq": "‖x − x*‖²",
-    "loss": "training loss",
-    "test_loss": "test loss",
-    "train_accuracy": "training accuracy",
-}
 _MISHAPS = ("diverged", "overflowed", "failed", "unfinished")
-
-
-class Spread(NamedTuple):
-    median: float
-    low: float
-    high: float
-
-
-@dataclass(frozen=True, eq=False)
-class Group:
-    """Trials that differ only in their seed. ``labels`` has each of ``settings`` in words."""
-
-    settings: dict[str, Any]
-    trials: list[Trial]
-    labels: dict[str, str]
-
-    @property
-    def ended(self) -> list[Trial]:
-        """The trials that have a result."""
-        return [trial for trial in self.trials if trial.status in ("finished", "diverged")]
-
-    def label(self, keys: Sequence[str] | None = None) -> str:
-        """These settings, or all, in words. A value is named unless it speaks for itself."""
-        return ", ".join(
-            f"{key.rpartition('.')[2]} = {self.labels[key]}"
-            if _needs_name(self.settings[key])
-            else self.labels[key]
-            for key in (self.settings if keys is None else keys)
-        )
-
-    def has(self, metric: str) -> bool:
-        """Whether the metric applies. The summary has None also for one that overflowed."""
-        if any(trial.final.get(metric) is not None for trial in self.trials):
-            return True
-        scored = (self.ended or self.trials)[0]
-        return not all(map(math.isnan, scored.metrics[metric]))
-
-    def final(self, metric: str) -> Spread:
-        """Median, least and greatest over the seeds. NaN if no trial has a value."""
-        if not self.ended or not self.has(metric):
-            return Spread(math.nan, math.nan, math.nan)
-        values = sorted(final_value(trial, metric) for trial in self.ended)
-        below, above = values[(len(values) - 1) // 2], values[len(values) // 2]
-        return Spread(below if below == above else below / 2 + above / 2, values[0], values[-1])
-
-    def text(self, value: float) -> str:
-        """One of this group's values in words."""
-        if not math.isinf(value):
-            return number(value)
-        return "diverged" if any(t.status == "diverged" for t in self.trials) else "overflowed"
 
 
 @dataclass(frozen=True)
@@ -89,32 +26,11 @@ class Rank:
     group: Group
 
 
-def worst_value(metric: str) -> float:
-    return -math.inf if metric.endswith("accuracy") else math.inf
-
-
-def final_value(trial: Trial, metric: str) -> float:
-    """For a trial that has ended, and a metric that applies to it."""
-    value = trial.final.get(metric)
-    return worst_value(metric) if value is None or trial.status == "diverged" else value
-
-
-def badness(value: float, metric: str) -> tuple[bool, float]:
-    """Sorts the best value first and an unknown one last."""
-    unknown = math.isnan(value)
-    return unknown, 0.0 if unknown else value * math.copysign(1, worst_value(metric))
-
-
 def groups(result: RunRecord) -> list[Group]:
-    """In the sweep's order."""
-    found: dict[str, Group] = {}
-    for trial in result.trials:
-        settings = {key: value for key, value in trial.settings.items() if key != "seed"}
-        if (written := json.dumps(settings)) not in found:
-            labels = {key: value_label(value) for key, value in settings.items()}
-            found[written] = Group(settings, [], labels)
-        found[written].trials.append(trial)
-    return list(found.values())
+    """In the sweep's order. With ``best_of``, each is at its best value of those keys."""
+    if tuned := result.summary.get("best_of"):
+        return at_their_best(result.trials, result.candidates, tuned, main_metric(result))
+    return grouped(result.trials)
 
 
 def axes(among: Sequence[Group]) -> dict[str, list[str]]:
@@ -124,7 +40,7 @@ def axes(among: Sequence[Group]) -> dict[str, list[str]]:
 
 def main_metric(result: RunRecord) -> str:
     """Test accuracy, else ``distance_sq``, else loss: the first that all the trials have."""
-    every = groups(result)
+    every = grouped(result.trials)
     scored = [group for group in every if group.ended] or [g for g in every if g.has("loss")]
     shared = (m for m in ("accuracy", "distance_sq") if scored and all(g.has(m) for g in scored))
     return next(shared, "loss")
@@ -181,8 +97,10 @@ def headline(result: RunRecord) -> str:
         answer = _best_defence(ranks, metric, len(axes(every)[ATTACK]))
     else:
         answer = _best_group(best_first(every, metric), metric)
+    if tuned := result.summary.get("best_of"):
+        answer += f" Results are at the best {' and '.join(tuned)}, chosen on other seeds."
     count, trouble = sum(len(group.trials) for group in every), mishaps(every, metric)
-    if not trouble or (count == 1 and result.trials[0].status == "diverged"):
+    if not trouble or (count == 1 and every[0].trials[0].status == "diverged"):
         return answer
     return f"{answer} Of {count:,} trial{'s' * (count > 1)}: {trouble}."
 
@@ -241,11 +159,3 @@ def _best_defence(ranks: Sequence[Rank], metric: str, attacks: int) -> str:
 
 def _others(count: int) -> str:
     return f"{count:,} other{'s' * (count > 1)}"
-
-
-def _needs_name(value: Any) -> bool:
-    if isinstance(value, list):
-        return any(map(_needs_name, value))
-    if isinstance(value, dict):
-        return "name" not in value
-    return not isinstance(value, str) or value == "auto"

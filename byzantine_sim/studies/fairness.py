@@ -1,0 +1,109 @@
+"""What ``[compare]`` sets beside each result: as columns, as warnings and as data."""
+
+import statistics
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from byzantine_sim.storage.records import RunRecord
+from byzantine_sim.studies.comparison import defence_keys, groups, main_metric, mishaps
+from byzantine_sim.studies.groups import Group, badness
+
+
+class Column(NamedTuple):
+    """``cells`` has for each group a text, and a remark on it that may be empty."""
+
+    heading: str
+    cells: list[tuple[str, str]]
+
+
+def chosen_columns(result: RunRecord, shown: Sequence[Group]) -> list[Column]:
+    """The values at which the groups are shown, if any were chosen."""
+    tuned = ", ".join(result.summary.get("best_of", ()))
+    cells = [(group.choice.label("\n"), "") for group in shown if group.choice]
+    return [Column(f"best {tuned}", cells)] if cells else []
+
+
+def control_columns(shown: Sequence[Group], metric: str) -> list[Column]:
+    """The metric with no attack: at the same values, and at those that are then the best."""
+    if not any(map(_is_attacked, shown)):
+        return []
+    same = [_cell(control, metric) for group in shown if (control := group.control)]
+    retuned = [
+        _cell(best, metric, best.choice.label("\n"))
+        for group in shown
+        if group.choice and (best := group.choice.best_control) and best.choice
+    ]
+    columns = Column("no attack", same), Column("no attack, retuned", retuned)
+    return [column for column in columns if column.cells]
+
+
+def written_columns(shown: Sequence[Group], metric: str) -> list[Column]:
+    """The metric at the scenario's own values, where a grid replaced them."""
+    cells = []
+    for group in shown:
+        if not (group.choice and (own := group.choice.as_written)):
+            return []
+        control = own.control if _is_attacked(own) else None
+        remark = f"no attack: {control.median_text(metric)}" if control else ""
+        cells.append(_cell(own, metric, remark))
+    return [Column("as written", cells)]
+
+
+def warnings(result: RunRecord) -> list[str]:
+    """Reasons to doubt that the comparison is fair."""
+    every, metric = groups(result), main_metric(result)
+    keys = defence_keys(every) or None
+    found = (
+        f"{name}: {doubt}." if (name := group.label(keys)) else f"{doubt[0].upper()}{doubt[1:]}."
+        for group in every
+        for doubt in _doubts(group, metric)
+    )
+    return list(dict.fromkeys(found))
+
+
+def as_data(result: RunRecord) -> dict[str, Any] | None:
+    """The summary's ``comparison``. None if the scenario asks for none."""
+    every, metric = groups(result), main_metric(result)
+    if not (every[0].choice or every[0].control):
+        return None
+    settings = [{"settings": group.settings, **_entry(group, metric)} for group in every]
+    return {"metric": metric, "settings": settings, "warnings": warnings(result)}
+
+
+def _entry(group: Group, metric: str) -> dict[str, Any]:
+    entry: dict[str, Any] = {
+        **group.final(metric)._asdict(),
+        "diverged": sum(trial.status == "diverged" for trial in group.trials),
+        "seeds": [trial.seed for trial in group.trials],
+        "ids": [trial.summary["id"] for trial in group.trials],
+    }
+    related = {"control": group.control}
+    if choice := group.choice:
+        entry |= {"chosen": choice.values, "at_edge": bool(choice.edges)}
+        related |= {"best_control": choice.best_control, "as_written": choice.as_written}
+    return entry | {name: _entry(other, metric) for name, other in related.items() if other}
+
+
+def _doubts(group: Group, metric: str) -> Iterator[str]:
+    choice = group.choice
+    control = (choice and choice.best_control) or group.control
+    edges = choice.edges if choice else []
+    yield from edges
+    if control is None or not _is_attacked(group):
+        return
+    for edge in control.choice.edges if control.choice else ():
+        if edge not in edges:
+            yield f"with no attack, {edge}"
+    if control.ended and control.has(metric):
+        start = statistics.median(float(trial.metrics[metric][0]) for trial in control.ended)
+        if badness(control.final(metric).median, metric) >= badness(start, metric):
+            yield "it ends no better than it starts even with no attack, so the attack is not why"
+
+
+def _cell(group: Group, metric: str, remark: str = "") -> tuple[str, str]:
+    partly = "" if len(group.ended) == len(group.trials) else mishaps([group], metric)
+    return group.median_text(metric), "\n".join(filter(None, [remark, partly]))
+
+
+def _is_attacked(group: Group) -> bool:
+    return any(trial.summary["prediction"]["p"] for trial in group.trials)
