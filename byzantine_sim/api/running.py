@@ -19,6 +19,7 @@ from byzantine_sim.scenario.reading import Scenario, Source, read
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.storage import run_folder
 from byzantine_sim.storage.summary import Summary, write_summary
+from byzantine_sim.storage.superseding import set_aside_outdated
 from byzantine_sim.storage.trial_folder import TrialFolder
 from byzantine_sim.studies import fairness
 
@@ -102,6 +103,7 @@ class Run:
         try:
             with run_folder.locked(folder):
                 run_folder.require_same_run(folder, {plan.id for plan in self.plans})
+                set_aside_outdated(folder, self.plans, self._planner.loader.used_folders)
                 with reproducible_arithmetic(), self._engine as engine:
                     summary = Summary(folder, self._planner, self._lineup)
                     self._run_trials(engine, summary, scratch is None, watcher)

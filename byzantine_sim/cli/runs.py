@@ -17,7 +17,6 @@ from byzantine_sim.api.running import Run, Watcher
 from byzantine_sim.api.searching import find
 from byzantine_sim.cli.listings import show_result
 from byzantine_sim.cli.terminal import Terminal
-from byzantine_sim.labels import number
 from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.reading import Scenario
 from byzantine_sim.simulation.plan import Plan
@@ -69,10 +68,7 @@ def search_and_show(terminal: Terminal, scenario: Scenario, options: Table, out:
         terminal.json(asdict(found))
         return
     terminal.say(found.message, "bold")
-    if found.predicted is not None:
-        terminal.say(
-            f"The effective p reaches the theorem's threshold at p = {number(found.predicted)}."
-        )
+    terminal.say(found.theory)
     terminal.say(found.criterion)
     terminal.say(f"Figure: {out / 'breakdown.png'}")
 

@@ -126,7 +126,7 @@ class Engine(ExitStack):
                     needed = max(plan.round_bytes for plan in plans)
                     limits.require_memory(needed, largest, "the cluster's largest node")
             self._setup = Setup(environment, self._folders)
-        return self._setup
+        return replace(self._setup, plug_ins=any(plan.has_plug_ins for plan in plans))
 
 
 def _batches(plans: Sequence[Plan]) -> Iterator[list[Plan]]:

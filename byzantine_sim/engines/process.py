@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from byzantine_sim.plugins import sources
 from byzantine_sim.server.numerics import blocks
 
 _thread_limit: int | None = None
@@ -39,12 +40,15 @@ class Setup:
 
     environment: dict[str, str] = field(default_factory=dict)
     folders: tuple[str, ...] = ()  # where plug-ins lie, if this node can see them
+    plug_ins: bool = False  # whether the run has any
 
     def apply(self, thread_limit: int | None) -> None:
         global _thread_limit
         _thread_limit = thread_limit
         os.environ.update(self.environment)
         sys.path.extend(folder for folder in self.folders if folder not in sys.path)
+        if self.plug_ins:
+            sources.watch(self.folders)
         _share_out_threads()
 
 

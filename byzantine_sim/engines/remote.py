@@ -15,6 +15,7 @@ from byzantine_sim.engines.process import Setup
 from byzantine_sim.engines.runner import Runner
 from byzantine_sim.engines.wire import pack, unpack
 from byzantine_sim.errors import InputError
+from byzantine_sim.plugins import sources
 from byzantine_sim.plugins.shipping import Shipment
 from byzantine_sim.simulation.hosts import LinkHost, MasterHost, WorkerHost
 
@@ -26,6 +27,9 @@ class _Actor:
         setup.apply(threads)
         np.seterr(all="ignore")
         return {"pid": os.getpid(), "node": this_node()}
+
+    def files_run(self) -> sources.Sources:
+        return sources.ran()
 
 
 def this_node() -> str:
@@ -86,7 +90,15 @@ class Actors:
         *of_workers, of_link, of_master = ray.get(calls)
         processes = {"master": of_master, "link": of_link, "workers": of_workers}
         peers = [_Calls(worker) for worker in workers]
-        return Runner(_Calls(master), _Calls(link), peers, processes, ray.get, Shipment)
+        return Runner(
+            master=_Calls(master),
+            link=_Calls(link),
+            workers=peers,
+            processes=processes,
+            wait=ray.get,
+            ship=Shipment,
+            sources_elsewhere=lambda: ray.get([h.files_run.remote() for h in self._handles]),
+        )
 
     def stop(self) -> None:
         while self._handles:

@@ -4,12 +4,14 @@ import os
 import secrets
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from itertools import pairwise
 from time import perf_counter
 from typing import Any, NamedTuple, TypeAlias
 
 from byzantine_sim.engines.process import thread_count
 from byzantine_sim.link.authentication import Keys
+from byzantine_sim.plugins import sources
 from byzantine_sim.simulation.hosts import LinkHost, MasterHost, Peer, WorkerHost
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.simulation.recording import Progress, Recorder
@@ -47,6 +49,7 @@ class Runner:
     processes: dict[str, Any]
     wait: Callable[[Any], Any] = _itself
     ship: Callable[[Any], Any] = _itself  # prepares an object that may hold the user's code
+    sources_elsewhere: Callable[[], list[sources.Sources]] = list  # of each host's process
     held: set[str] = field(default_factory=set)  # the keys of the shards that the workers have
 
     @classmethod
@@ -64,6 +67,7 @@ class Runner:
             plan.id: state["secret"] if state else secrets.token_hex() for plan, state in jobs
         }
         recorders = {job.plan.id: self._add(job, fetch, secret[job.plan.id]) for job in jobs}
+        with_plug_ins = {plan.id for plan, _ in jobs if plan.has_plug_ins}
         due = perf_counter() + interval
         while recorders:
             seconds = min(_SEGMENT_SECONDS, interval)
@@ -76,6 +80,9 @@ class Runner:
                 scoring += perf_counter()
                 progress.processes = self.processes
                 if progress.state is not None:
+                    if progress.trial in with_plug_ins:
+                        everywhere = self.sources_elsewhere()
+                        progress.sources = reduce(sources.merged, everywhere, sources.ran())
                     progress.state["secret"] = secret[progress.trial]
                 if progress.status != "unfinished":
                     del recorders[progress.trial]

@@ -31,11 +31,11 @@ def is_users(module: ModuleType | None) -> bool:
     if module is None or module.__name__.partition(".")[0] == "byzantine_sim":
         return False
     file = vars(module).get("__file__")
-    return module.__name__ == "__main__" or (isinstance(file, str) and _is_outside(file))
+    return module.__name__ == "__main__" or (isinstance(file, str) and is_users_file(file))
 
 
 @functools.cache
-def _is_outside(file: str) -> bool:
+def is_users_file(file: str) -> bool:
     path = Path(file)
     installed = "site-packages" in path.parts or any(map(path.resolve().is_relative_to, _INSTALLED))
     return path.is_absolute() and path.suffix == ".py" and not installed
@@ -45,7 +45,7 @@ class Loader:
     """Looks in ``folders`` before Python's own path, and remembers what it has handed out."""
 
     def __init__(self, folders: Sequence[Path]) -> None:
-        self._folders = [str(folder) for folder in dict.fromkeys(folders)]
+        self.folders = [str(folder) for folder in dict.fromkeys(folders)]
         self.used_folders: list[str] = []
         self.loaded: dict[str, Any] = {}
 
@@ -63,7 +63,7 @@ class Loader:
             if isinstance(error, ModuleNotFoundError) and f"{module_name}.".startswith(
                 f"{error.name}."
             ):
-                folders = " or ".join(self._folders)
+                folders = " or ".join(self.folders)
                 raise InputError(f"there is no module {module_name} in {folders}.") from None
             raise InputError(f"importing {module_name} failed:\n{describe(error)}") from error
         for name in attribute.split("."):
@@ -74,7 +74,7 @@ class Loader:
         return thing
 
     def _put_first(self, top: str) -> None:
-        for folder in self._folders:
+        for folder in self.folders:
             spec = PathFinder.find_spec(top, [folder])
             if spec is None:
                 continue

@@ -121,7 +121,7 @@ def _threshold(bands: dict[Group, Band]) -> Figure:
 def _side(group: Group) -> tuple[str, str]:
     """Which side of the threshold, to four places, the group's p is on, and its colour."""
     prediction = group.trials[0].summary["prediction"]
-    if prediction["threshold"] is None:
+    if prediction["threshold"] is None or prediction["effective_p"] is None:
         return "", canvas.INK
     if abs(excess := prediction["effective_p"] - prediction["threshold"]) < 5e-5:
         return "at the threshold", "black"

@@ -1,39 +1,31 @@
 """The picture of a breakdown search: its probes, and the share of seeds that still converge."""
 
-import math
-from collections.abc import Sequence
-
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import BLUE, GREEN, ORANGE, VERMILION, Picture, fitted
 from byzantine_sim.report.scale import Scale
 from byzantine_sim.server.numerics.vectors import Array
-from byzantine_sim.studies.breaking_point import COLUMNS, BreakingPoint, Probe
+from byzantine_sim.studies.breaking_point import COLUMNS, BreakingPoint
 from byzantine_sim.studies.groups import METRIC_NAMES, worst_value
-
-
-def brackets(probes: Sequence[Probe]) -> Array:
-    """For each seed, the last p at which it converged and the next at which it did not.
-
-    Both are minus infinity if it never converged, and infinity if it never stopped.
-    """
-    by_seed: dict[int, list[Probe]] = {}
-    for probe in probes:
-        by_seed.setdefault(probe.seed, []).append(probe)
-    found = []
-    for own in by_seed.values():
-        low = max((probe.p for probe in own if probe.converged), default=-math.inf)
-        high = min((probe.p for probe in own if probe.p > low), default=math.inf)
-        found.append((low, low) if low < 0 else (high, high) if high > 1 else (low, high))
-    return np.array(found)
 
 
 def share_converging(breaking_points: Array, ps: Array) -> Array:
     """Just above each of ``ps``."""
     return 1 - np.searchsorted(np.sort(breaking_points), ps, "right") / len(breaking_points)
+
+
+def _draw_brackets(ax: Axes, ends: Array, highest: float) -> Array:
+    """Gives the ends that are finite."""
+    middles, known = ends.mean(axis=1), ends[np.isfinite(ends)]
+    steps = np.unique([0.0, highest, *known, *middles[np.isfinite(middles)]])
+    least, most = (share_converging(side, steps) for side in ends.T)
+    ax.fill_between(steps, least, most, step="post", color=BLUE, alpha=0.2, linewidth=0)
+    ax.step(steps, share_converging(middles, steps), where="post", color=BLUE, linewidth=1.8)
+    return np.asarray(known)
 
 
 def transition(breakdown: BreakingPoint) -> Picture:
@@ -53,14 +45,21 @@ def transition(breakdown: BreakingPoint) -> Picture:
     left.set_ylabel(f"final {METRIC_NAMES[metric]}")
     entries: list[tuple[Artist, str]] = [(good, "converged"), (bad, "did not converge")]
 
-    ends = brackets(probes)
-    middles, known = ends.mean(axis=1), ends[np.isfinite(ends)]
-    steps = np.unique([0.0, ps.max(), *known, *middles[np.isfinite(middles)]])
-    least, most = (share_converging(side, steps) for side in ends.T)
-    right.fill_between(steps, least, most, step="post", color=BLUE, alpha=0.2, linewidth=0)
-    right.step(steps, share_converging(middles, steps), where="post", color=BLUE, linewidth=1.8)
+    if breakdown.brackets:
+        known = _draw_brackets(right, np.array(breakdown.brackets), ps.max())
+        how = (
+            "Bisection brackets each seed's breaking point: the line steps at the brackets' "
+            "middles, and the blue band spans their ends."
+        )
+    else:
+        tried, place, counts = np.unique(ps, return_inverse=True, return_counts=True)
+        shares, whole = np.bincount(place, converged) / counts, counts == counts.max()
+        right.plot(tried[whole], shares[whole], "o-", color=BLUE, markersize=4)
+        known = tried[whole][1:]
+        how = "Raising p can take hits away here, so all seeds were tried at each marked p."
+    seeds = len({probe.seed for probe in probes})
     canvas.tidy(right)
-    right.set(ylim=(-0.03, 1.03), ylabel=f"seeds that still converge, of {len(ends)}")
+    right.set(ylim=(-0.03, 1.03), ylabel=f"seeds that still converge, of {seeds}")
     right.yaxis.set_major_formatter(PercentFormatter(1))
 
     predicted = [] if breakdown.predicted is None else [breakdown.predicted]
@@ -84,10 +83,7 @@ def transition(breakdown: BreakingPoint) -> Picture:
         right.set_xlim(max(min(near) - margin, 0), min(max(near) + margin, 1))
     canvas.legend(figure, entries + marks, loc="outside lower center", ncols=5, handlelength=2)
     caption = (
-        "Left: every trial of the search. Right: the share of seeds that still converge. Bisection "
-        "brackets each seed's breaking point: the line steps at the brackets' middles, and the "
-        "blue band spans their ends."
-        + " Where the background is grey, the axis is squeezed."
-        * scale.is_squeezed
+        f"Left: every trial of the search. Right: the share of seeds that still converge. {how}"
+        + " Where the background is grey, the axis is squeezed." * scale.is_squeezed
     )
     return Picture("breakdown", figure, caption)

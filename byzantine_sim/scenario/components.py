@@ -62,8 +62,8 @@ class Built(NamedTuple):
 
 
 class Builder:
-    def __init__(self, loader: Loader) -> None:
-        self._loader = loader
+    def __init__(self, loader: Loader, on_first_plug_in: Callable[[], None] = lambda: None) -> None:
+        self._loader, self._on_first_plug_in = loader, on_first_plug_in
         self._fingerprints: dict[int, tuple[Any, str]] = {}
 
     def build(self, family: Family, spec: Any) -> Built:
@@ -103,6 +103,8 @@ class Builder:
 
     def _plug_in(self, family: Family, name: Any, parameters: Table) -> Built:
         assert family.adapt is not None
+        if not self._fingerprints:
+            self._on_first_plug_in()
         with located(family.key):
             source = self._loader.load(name) if isinstance(name, str) else name
         label = name if isinstance(name, str) else getattr(name, "__name__", type(name).__name__)

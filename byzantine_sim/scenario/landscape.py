@@ -36,7 +36,7 @@ def survey(
     domain: Domain = built_domain.component
     if not problem.has_one_minimiser(built_domain.name):
         solution = Solution(why_unknown="the problem has many minimisers on this domain")
-    optimum, cos_phi, why_unknown = solution
+    optimum, cos_phi, why_unknown, slopes = solution
     doubt = "" if cos_phi else "the problem's angle is not known"
     if isinstance(problem.cos_phi, float):
         if cos_phi is None or problem.cos_phi > cos_phi * (1 + 1e-4):
@@ -50,7 +50,7 @@ def survey(
         optimum = optimum_within(domain, optimum, problem, objective, data, weights)
         why_unknown = "the optimum within server.domain could not be found"
     start = _start(problem, objective.start, domain)
-    geometry = Geometry(cos_phi, domain.diameter(len(start)), doubt)
+    geometry = Geometry(cos_phi, domain.diameter(len(start)), doubt, slopes)
     least = None if optimum is None else objective.scores(optimum, data, weights).loss
     return Landscape(domain, start, optimum, least, why_unknown, geometry)
 

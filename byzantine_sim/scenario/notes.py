@@ -10,7 +10,6 @@ from byzantine_sim.scenario.fields import shown
 from byzantine_sim.scenario.learning import Task
 from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.sections import LinkSettings, Settings
-from byzantine_sim.server.aggregation import Mean
 from byzantine_sim.simulation.endpoints import MasterSpec
 
 _UNEVEN = 1.25  # the largest shard over the smallest
@@ -58,7 +57,7 @@ def _of_scaled_rows(threat: Threat, task: Task, master: MasterSpec) -> Iterator[
         return
     hit = threat.scope.exposed_links(master.workers)
     silenced = hit & ~(threat.open_links(master.workers) & threat.attack.traits.reaches_rule)
-    if [type(stage) for stage in master.recipe.stages] != [Mean]:
+    if not master.recipe.only_mean:
         harm = "a robust rule or pre-step can take a large honest worker for an outlier"
     elif master.sampled < master.workers or threat.loss or threat.delay or silenced.any():
         harm = "with rows missing their mean is not FedAvg's"

@@ -10,6 +10,7 @@ from typing import Any
 from byzantine_sim.errors import InputError, located
 from byzantine_sim.link.interception import Knowledge
 from byzantine_sim.link.link import Threat
+from byzantine_sim.plugins import sources
 from byzantine_sim.plugins.loading import Loader
 from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.components import ATTACK, OPTIMIZER, STEP, Builder, Built
@@ -44,7 +45,7 @@ class Planner:
         listed = [Path(str(folder)) for folder in folders] if isinstance(folders, list) else []
         self.loader = Loader([*listed, scenario.folder, Path.cwd()])
         self.library = Library()
-        self._builder = Builder(self.loader)
+        self._builder = Builder(self.loader, lambda: sources.watch(self.loader.folders))
         self._tasks = Tasks(self._builder, self.library)
         with located(scenario.name):
             self.engine = fill(EngineSettings, scenario.table["engine"], "engine")
@@ -150,6 +151,7 @@ class Planner:
             data_bytes=task.data_bytes,
             round_bytes=_round_bytes(settings, threat, pipeline, task, sampled),
             automatic_f=server.f == "auto",
+            has_plug_ins=_has_code(identity),
             gpu=getattr(task.problem, "device", "cpu") != "cpu",
             note=" ".join([task.note, *remarks]).strip(),
         )
@@ -198,6 +200,12 @@ def _round_bytes(
     kept = 3 * (momenta + threat.attack.traits.rounds_kept)  # with checkpoints
     rows = passing * sampled + kept * task.split.count + 16
     return rows * start.nbytes + pipeline.scratch_bytes(sampled, len(start), start.itemsize)
+
+
+def _has_code(identity: Any) -> bool:
+    if isinstance(identity, dict):
+        return "code" in identity or _has_code(list(identity.values()))
+    return isinstance(identity, list) and any(map(_has_code, identity))
 
 
 def _identify(settings: Settings, components: dict[str, Any]) -> str:

@@ -21,6 +21,10 @@ class Domain(ABC):
     def diameter(self, dimension: int) -> float:
         """The theorem's R: the largest distance between two points of the set."""
 
+    def clearance(self, x: Array) -> float:
+        """How far one can go from x, in any direction that the set spans. 0 if it is not known."""
+        return 0.0
+
     def contains(self, x: Array) -> bool:
         return length(self.project(x) - x) <= 8 * float(np.finfo(x.dtype).eps) * length(x)
 
@@ -35,6 +39,9 @@ class Unconstrained(Domain):
     def diameter(self, dimension: int) -> float:
         return math.inf
 
+    def clearance(self, x: Array) -> float:
+        return math.inf
+
 
 @dataclass(frozen=True)
 class Ball(Domain):
@@ -47,6 +54,9 @@ class Ball(Domain):
 
     def diameter(self, dimension: int) -> float:
         return 2 * self.radius
+
+    def clearance(self, x: Array) -> float:
+        return self.radius - length(x)
 
 
 @dataclass(frozen=True)
@@ -66,6 +76,9 @@ class Box(Domain):
     def diameter(self, dimension: int) -> float:
         return (self.high - self.low) * math.sqrt(dimension)
 
+    def clearance(self, x: Array) -> float:
+        return float(min(x.min() - self.low, self.high - x.max()))
+
 
 @dataclass(frozen=True)
 class Diagonal(Box):
@@ -75,6 +88,9 @@ class Diagonal(Box):
         nearest = np.empty_like(x)
         nearest.fill(min(max(float(average(x, divide_first=True)), self.low), self.high))
         return nearest
+
+    def clearance(self, x: Array) -> float:
+        return super().clearance(x) * math.sqrt(len(x))
 
 
 DOMAINS: dict[str, type] = {

@@ -4,7 +4,7 @@ import copy
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from byzantine_sim.server.aggregation import Aggregate, Pipeline, PreStep, Rule
+from byzantine_sim.server.aggregation import Aggregate, Mean, Pipeline, PreStep, Rule
 from byzantine_sim.server.domains import Domain
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.server.optimizers import Optimizer, StepContext
@@ -28,6 +28,10 @@ class Recipe:
     max_staleness: int | None = None
     seed: int = 0
     sample_counts: Array | None = None  # per worker, if the mean is to weight rows by them
+
+    @property
+    def only_mean(self) -> bool:
+        return [type(stage) for stage in self.stages] == [Mean]
 
     def pipeline(self) -> Pipeline:
         return Pipeline(self.stages, self.names, self.seed)

@@ -1,7 +1,7 @@
 """A trial with every setting checked and every component built, ready for an engine."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ from byzantine_sim.link.link import Threat
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.simulation.endpoints import MasterSpec, WorkerSpec
 from byzantine_sim.workers.data.dataset import Dataset
+from byzantine_sim.workers.problems.base import Slopes
 
 Weighting: TypeAlias = Literal["samples", "fedavg", "uniform"]
 
@@ -59,11 +60,12 @@ def _relative_sizes(parts: list[Array]) -> Array | None:
 
 @dataclass(frozen=True)
 class Geometry:
-    """What the theorem needs to know of the problem."""
+    """What theory needs to know of the problem."""
 
     cos_phi: float | None
     diameter: float
     doubt: str = ""  # why the acute-angle condition cannot be relied on, if it cannot
+    slopes: Slopes = field(default_factory=Slopes)
 
     @property
     def threshold(self) -> float | None:
@@ -94,6 +96,7 @@ class Plan:
     data_bytes: int
     round_bytes: int  # the memory that a round takes, beside the data
     automatic_f: bool
+    has_plug_ins: bool
     gpu: bool = False
     note: str = ""
     control: "Plan | None" = None  # the same with no attack, if the scenario asks for it
@@ -105,6 +108,19 @@ class Plan:
     @property
     def rounds(self) -> int:
         return self.master.schedule.rounds
+
+    @property
+    def exact_rows(self) -> bool:
+        """Whether an honest message is the gradient over its worker's whole shard."""
+        training = self.workers.training
+        noisy = training.batch_size or training.momentum or training.local_steps > 1
+        return training.objective.exact and not noisy
+
+    @property
+    def all_rows(self) -> bool:
+        """Whether, the adversary aside, every worker's message arrives in its round."""
+        master, threat = self.master, self.threat
+        return master.sampled == master.workers and not (threat.loss or threat.delay)
 
     @property
     def memory_bytes(self) -> int:

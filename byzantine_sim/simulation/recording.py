@@ -42,6 +42,7 @@ class Progress:
     state: dict[str, Any] | None = None
     named_parameters: dict[str, Array] | None = None
     processes: dict[str, Any] = field(default_factory=dict)
+    sources: dict[str, Any] = field(default_factory=dict)  # the user's files that they have run
 
 
 class Recorder:

@@ -16,7 +16,7 @@ from byzantine_sim.storage.files import DRAFT, replacing, require_known_format
 from byzantine_sim.storage.trial_folder import COLUMNS, TrialFolder, column
 
 _LOCK = ".lock"
-_OWN = {"scenario.toml", "summary.json", "metrics.csv", "report.html", "figures", "trials"}
+OWN_FILES = {"scenario.toml", "summary.json", "metrics.csv", "report.html", "figures", "trials"}
 
 
 @contextmanager
@@ -76,7 +76,7 @@ def require_same_run(folder: Path, trials: set[str]) -> None:
     elif (folder / "trials").is_dir() and (folder / "scenario.toml").exists():
         others = {path.name for path in (folder / "trials").iterdir()} - trials
     else:
-        if taken := sorted(p.name for p in folder.iterdir() if p.name in _OWN):
+        if taken := sorted(p.name for p in folder.iterdir() if p.name in OWN_FILES):
             raise InputError(f"{folder} already holds {taken[0]}. Choose another folder.")
         return
     if others:

@@ -9,13 +9,14 @@ import json
 import logging
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from byzantine_sim.plugins import sources
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.simulation.recording import HONEST_METRICS, METRICS, PHASES, Progress
-from byzantine_sim.storage import trees
+from byzantine_sim.storage import REVISION, trees
 from byzantine_sim.storage.files import replacing, to_json, write_text
 from byzantine_sim.storage.trees import DamagedError
 
@@ -25,6 +26,13 @@ _MESSAGES = ("sent", "corrupted", "rejected", "lost", "stale")
 _ROUNDS = ("f_exceeded", "overrun")
 _BESIDE_METRICS = ("corrupted", "rejected", "lost", "f_exceeded", "admitted", "angle")
 COLUMNS = ("round", *METRICS, *_BESIDE_METRICS)
+
+
+class Origin(NamedTuple):
+    """Which code computed a trial. Release 0.1.0 kept no such record, which is revision 0."""
+
+    revision: int
+    sources: sources.Sources
 
 
 def digest(x: Array) -> str:
@@ -47,6 +55,18 @@ class TrialFolder:
         except (OSError, ValueError):
             return None
         return outcome if isinstance(outcome, dict) and "status" in outcome else None
+
+    def origin(self) -> Origin:
+        try:
+            written = json.loads((self.path / "origin.json").read_bytes())
+            files = {name: sources.Version(*each) for name, each in written["sources"].items()}
+            return Origin(int(written["revision"]), files)
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            return Origin(0, {})
+
+    def first_written(self) -> float | None:
+        """The time of the oldest history, or None if there is none."""
+        return min((path.stat().st_mtime for _, path in self._stretches()), default=None)
 
     def is_done(self) -> bool:
         """Whether the trial has a result, and every file of it is sound."""
@@ -87,6 +107,7 @@ class TrialFolder:
 
     def write(self, progress: Progress) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
+        self._note_origin(progress.sources)
         if (history := progress.history) is not None:
             first = progress.rounds - len(history.truth["round"]) + 1
             # A round's ground truth stands beside its scores. Round 0 is the start, and has none.
@@ -124,6 +145,12 @@ class TrialFolder:
         if not parts:
             return {key: np.empty(0) for key in COLUMNS} if table == "metrics" else {}
         return {key: np.concatenate([column(part, key) for part in parts]) for key in parts[-1]}
+
+    def _note_origin(self, ran: sources.Sources) -> None:
+        before = self.origin()
+        kept = before.sources if self._stretches() else {}
+        if (now := Origin(REVISION, sources.merged(kept, ran))) != before:
+            write_text(self.path / "origin.json", to_json(now._asdict()))
 
     def _checkpoint(self, progress: Progress) -> None:
         assert progress.state is not None

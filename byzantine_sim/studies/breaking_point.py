@@ -1,13 +1,15 @@
 """Finds the corruption probability at which a scenario stops converging.
 
-A seed fixes the data and the draws, and raising p only adds hits. So each seed has a breaking
-point of its own, which bisection finds. The answer is the median of those.
+A seed fixes the data and the draws. Where raising p only adds hits, each seed has a breaking point
+of its own, which bisection finds, and the answer is the median of those. Where it does not, all
+seeds are tried at the same p, and the answer is where half of them fail.
 """
 
 import math
 import statistics
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Annotated, Any, Literal, TypeAlias
 
 from annotated_types import Ge, Gt, Le
@@ -21,9 +23,11 @@ from byzantine_sim.scenario.sweep import Variant, variants
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.theory.overrun import at_p
 from byzantine_sim.theory.theorem import Probability
-from byzantine_sim.theory.verdict import critical_p
+from byzantine_sim.theory.verdict import critical_p, unmet_assumption
 
 Metric: TypeAlias = Literal["distance", "loss", "accuracy"]
+Bracket: TypeAlias = tuple[float, float]  # a p that converges, and a higher one that does not
+_ALWAYS, _NEVER = (-math.inf, -math.inf), (math.inf, math.inf)  # failing, within the range
 COLUMNS = {"distance": "distance_sq", "loss": "loss", "accuracy": "accuracy"}
 _WORDS = {"distance": "‖x − x*‖²", "loss": "the loss", "accuracy": "the test accuracy"}
 _RELATIVE_WIDTH, _LEAST_WIDTH, _USUAL_WAVES = 0.04, 5e-4, 8
@@ -64,6 +68,8 @@ class BreakingPoint:
     metric: str
     title: str
     probes: tuple[Probe, ...] = field(repr=False)
+    theory: str = ""  # what ``predicted`` means, or why there is none
+    brackets: tuple[Bracket, ...] = field(default=(), repr=False)  # if each seed has its own
 
 
 class Search:
@@ -77,6 +83,8 @@ class Search:
         self._table, self._tell = _one_trial(scenario), tell
         first = planner.plan(Variant({}, self._table))
         self._first, self._seeds = first, range(first.seed, first.seed + options.seeds)
+        if first.threat.scope.named is not None:
+            raise InputError("breakdown varies link.p, and link.workers fixes it. Remove that key.")
         self._high = min(options.high, first.threat.scope.highest_p)
         if options.low >= self._high:
             raise InputError(f"low is {options.low:g}, and must be less than high, {self._high:g}.")
@@ -93,23 +101,24 @@ class Search:
         self._sign = -1 if self._metric == "accuracy" else 1  # so that less is better
         self._plans: dict[int, Plan] = {}
         self._targets: dict[int, float] = {}
-        self._probes: list[Probe] = []
+        self._probes: dict[tuple[int, float], Probe] = {}  # by seed and p
 
     def run(self) -> BreakingPoint:
         # Inline trials give the actors' bits, and are faster side by side than actors in a row.
         with Engine(self._planner, name="inline") as engine:
             engine.check([self._first])
-            return self._answer(self._bisect(engine))
+            self._wave(engine, dict.fromkeys(self._seeds, 0.0))
+            nested = self._first.threat.scope.nested_p
+            if (self._options.low + self._high) / 2 <= nested:
+                brackets = self._seed_by_seed(engine)
+                if max(p for _, p in self._probes) <= nested:
+                    return self._answer(sorted(brackets).__getitem__, tuple(brackets))
+            return self._answer(partial(self._all_together, engine), ())
 
-    def _bisect(self, engine: Engine) -> list[tuple[float, float]]:
+    def _seed_by_seed(self, engine: Engine) -> list[Bracket]:
         """For each seed, the two p between which it breaks."""
-        options = self._options
-        self._wave(engine, dict.fromkeys(self._seeds, 0.0))
-        if options.low > 0:
-            self._wave(engine, dict.fromkeys(self._seeds, options.low))
-        brackets = {
-            p.seed: (options.low, self._high) for p in self._probes[-options.seeds :] if p.converged
-        }
+        bottom = self._wave(engine, dict.fromkeys(self._seeds, self._options.low))
+        brackets = {probe.seed: (probe.p, self._high) for probe in bottom if probe.converged}
         # The top of the range is tried only by seeds that never fail below it.
         while open_ones := {s: b for s, b in brackets.items() if _is_wide(*b)}:
             for probe in self._wave(engine, {seed: sum(b) / 2 for seed, b in open_ones.items()}):
@@ -118,11 +127,28 @@ class Search:
         at_top = {seed: self._high for seed, (_, high) in brackets.items() if high == self._high}
         for probe in self._wave(engine, at_top):
             if probe.converged:
-                brackets[probe.seed] = math.inf, math.inf
-        return [brackets.get(seed, (-math.inf, -math.inf)) for seed in self._seeds]
+                brackets[probe.seed] = _NEVER
+        return [brackets.get(seed, _ALWAYS) for seed in self._seeds]
+
+    def _all_together(self, engine: Engine, rank: int) -> Bracket:
+        """The two p between which more than ``rank`` of the seeds come to fail."""
+
+        def holds(p: float) -> bool:
+            probes = self._wave(engine, dict.fromkeys(self._seeds, p))
+            return sum(not probe.converged for probe in probes) <= rank
+
+        low, high = self._options.low, self._high
+        if not holds(low):
+            return _ALWAYS
+        while _is_wide(low, high):
+            middle = (low + high) / 2
+            low, high = (middle, high) if holds(middle) else (low, middle)
+        return _NEVER if high == self._high and holds(high) else (low, high)
 
     def _wave(self, engine: Engine, ps: dict[int, float]) -> list[Probe]:
-        plans = {plan.id: plan for plan in (self._plan(seed, p) for seed, p in ps.items())}
+        """Each seed at its p. Only what has not been tried yet is run."""
+        untried = (self._plan(*at) for at in ps.items() if at not in self._probes)
+        plans = {plan.id: plan for plan in untried}
         values: dict[str, list[float]] = {trial: [] for trial in plans}
         probes = []
         for progress in engine.run(list(plans.values()), lambda plan: None, _USUAL_WAVES):
@@ -136,8 +162,8 @@ class Search:
                 end = end if progress.status == "finished" and math.isfinite(end) else math.nan
                 probes.append(self._judge(plan.seed, ps[plan.seed], start, end))
                 self._tell(len(self._probes) + len(probes))
-        self._probes += sorted(probes, key=lambda probe: probe.seed)
-        return probes
+        self._probes |= {(p.seed, p.p): p for p in sorted(probes, key=lambda probe: probe.seed)}
+        return [self._probes[at] for at in ps.items()]
 
     def _plan(self, seed: int, p: float) -> Plan:
         if seed not in self._plans:
@@ -157,12 +183,13 @@ class Search:
         converged = self._sign * end <= self._sign * self._targets[seed]
         return Probe(seed, p, None if math.isnan(end) else end, converged)
 
-    def _answer(self, brackets: list[tuple[float, float]]) -> BreakingPoint:
-        options, count = self._options, len(brackets)
-        median = statistics.median(sum(bracket) / 2 for bracket in brackets)
+    def _answer(self, ranked: Callable[[int], Bracket], own: tuple[Bracket, ...]) -> BreakingPoint:
+        """``ranked`` gives the seeds' brackets by their place, lowest first."""
+        options, count = self._options, len(self._seeds)
+        median = statistics.median(sum(ranked(i)) / 2 for i in ((count - 1) // 2, count // 2))
         rank, confidence = _median_interval(count)
-        low = max(sorted(low for low, _ in brackets)[rank], options.low)
-        high = min(sorted(high for _, high in brackets)[-1 - rank], self._high)
+        low, high = max(ranked(rank)[0], options.low), min(ranked(count - 1 - rank)[1], self._high)
+        predicted, theory = _prediction(self._first)
         found = math.isfinite(median)
         if found:
             message = (
@@ -171,7 +198,8 @@ class Search:
             )
         else:
             never = median > 0
-            seeds = brackets.count((math.inf, math.inf) if never else (-math.inf, -math.inf))
+            end = self._high if never else options.low
+            seeds = sum(at.p == end and at.converged == never for at in self._probes.values())
             fate = "still converge at the top" if never else "do not converge even at the bottom"
             message = (
                 f"No breaking point from p = {options.low:g} to {self._high:g}: {seeds} of {count} "
@@ -181,12 +209,14 @@ class Search:
             p=median if found else None,
             low=low if found else None,
             high=high if found else None,
-            predicted=critical_p(self._first),
+            predicted=predicted,
             message=message,
             criterion=self._criterion(),
             metric=self._metric,
             title=self._planner.scenario.title,
-            probes=tuple(self._probes),
+            probes=tuple(self._probes.values()),
+            theory=theory,
+            brackets=own,
         )
 
     def _criterion(self) -> str:
@@ -197,6 +227,20 @@ class Search:
             else f"at {options.target:g} or better"
         )
         return f"A trial converges if, after {self._first.rounds:,} rounds, {metric} is {goal}."
+
+
+def _prediction(plan: Plan) -> tuple[float | None, str]:
+    """The theorem's breaking point, where the theorem applies."""
+    attacked = at_p(plan, plan.threat.scope.highest_p)
+    reason = unmet_assumption(attacked)
+    if not reason and not attacked.threat.open_links(plan.master.workers).all():
+        reason = "the theorem does not tell rejected messages from forged ones"
+    if reason or (p := critical_p(plan)) is None:
+        return None, f"Theory predicts no breaking point: {reason or 'no forgery gets through'}."
+    return p, (
+        f"The effective p reaches the theorem's threshold at p = {p:.4g}. Below that, NSM with "
+        "long enough steps converges whatever is sent."
+    )
 
 
 def _one_trial(scenario: Scenario) -> dict[str, Any]:

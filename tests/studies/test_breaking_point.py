@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 
 import byzantine_sim as bs
@@ -18,7 +19,8 @@ def test_the_median_breaks_where_half_the_links_are_hit(tmp_path):
     }
     found = bs.breakdown(scenario, HERE, seeds=2, out=tmp_path)
     assert found.low <= 0.5 <= found.high < 0.52  # round(9p) becomes 5 just above 0.5
-    assert found.predicted == pytest.approx(0.5)
+    assert found.predicted is None
+    assert bs.predict(scenario).critical_p == pytest.approx(0.5)
     assert json.loads((tmp_path / "breakdown.json").read_text())["p"] == found.p
     assert (tmp_path / "breakdown.png").stat().st_size > 10_000
 
@@ -38,6 +40,36 @@ def test_no_breaking_point_in_range_is_said(options, words):
     found = bs.breakdown(QUARTIC, {**HERE, "rounds": 200}, seeds=3, **options)
     assert (found.p, found.low, found.high) == (None, None, None)
     assert words in found.message
+
+
+def test_nsms_threshold_is_no_prediction_for_gd():
+    gd = {
+        "rounds": 20,
+        "server.optimizer": "gd",
+        "server.step": {"name": "constant", "gamma": 1e-3},
+    }
+    found = bs.breakdown(QUARTIC, HERE | gd, seeds=1)
+    assert (found.predicted, bs.predict(QUARTIC, gd).critical_p) == (None, None)
+    assert "the theorem is about nsm" in found.theory
+    assert bs.breakdown(QUARTIC, {**HERE, "rounds": 20}, seeds=1).predicted == pytest.approx(1 / 3)
+
+
+def test_where_more_p_can_take_hits_away_all_seeds_are_tried_at_the_same_p(inline, tmp_path):
+    link = {"scope": "markov", "burst": 1, "attack": "outward"}
+    scenario = {**QUARTIC, "rounds": 80, "workers": {"count": 1}, "link": link}
+    few, many = (
+        t.truth["corrupted"] for t in inline(scenario, sweep={"link.p": [0.2, 0.4]}).trials
+    )
+    assert (few > many).any()
+
+    found = bs.breakdown(scenario, HERE, seeds=7, out=tmp_path)
+    assert {len([q for q in found.probes if q.p == probe.p]) for probe in found.probes} == {7}
+    ps = sorted({probe.p for probe in found.probes})
+    around = [max(p for p in ps if p < found.p), min(p for p in ps if p > found.p)]
+    runs = inline(scenario, sweep={"link.p": [0, *around], "seed": 7}).trials
+    clean, below, above = np.reshape([run.final["distance_sq"] for run in runs], (3, 7))
+    assert (below <= (100 + clean) / 2).sum() >= 4 > (above <= (100 + clean) / 2).sum()
+    assert found.low <= found.p <= found.high
 
 
 def test_a_stricter_criterion_breaks_sooner(blobs):
@@ -64,6 +96,7 @@ def test_a_stricter_criterion_breaks_sooner(blobs):
         ("paper-linear", {}, "server.optimizer is swept"),
         (QUARTIC, {"metric": "accuracy"}, "needs classes"),
         (QUARTIC, {"low": 0.5, "high": 0.2}, "less than high"),
+        ({**QUARTIC, "link": {"workers": [1]}}, {}, "link.workers fixes it"),
         (QUARTIC, {"seeds": 0}, "seeds is 0"),
     ],
 )

@@ -9,7 +9,7 @@ import numpy as np
 from annotated_types import Ge
 
 from byzantine_sim.workers.data.dataset import Array, Dataset
-from byzantine_sim.workers.problems.base import Batch, Objective, Problem, Scores, Solution
+from byzantine_sim.workers.problems.base import Batch, Objective, Problem, Scores, Slopes, Solution
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,13 +27,16 @@ class Formula(Problem):
     def angle(self) -> float:
         """cos φ: the least cosine between the gradient at x and x itself."""
 
+    @abstractmethod
+    def slopes(self) -> Slopes: ...
+
     def objective(self, data: Dataset | None, seed: int, workers: int) -> Objective:
         return _FormulaObjective(self)
 
     def solve(
         self, objective: Objective, data: Dataset | None, weights: Array | None, needed: bool
     ) -> Solution:
-        return Solution(np.zeros_like(objective.start), self.angle())
+        return Solution(np.zeros_like(objective.start), self.angle(), slopes=self.slopes())
 
     def default_domain(self, solution: Solution, synthetic: bool) -> dict[str, Any]:
         return {"name": "box"}
@@ -80,6 +83,9 @@ class Quartic(_AnyDimension):
         gradient[-1] = 4 * x[-1] ** 3
         return gradient
 
+    def slopes(self) -> Slopes:
+        return Slopes((0, 4 * self.angle() ** 3, 3), greatest_cos=self.angle())
+
     def default_domain(self, solution: Solution, synthetic: bool) -> dict[str, Any]:
         return {"name": "diagonal"}
 
@@ -97,6 +103,9 @@ class L1(_AnyDimension):
     def gradient(self, x: Array) -> Array:
         signs: Array = np.sign(x)
         return signs
+
+    def slopes(self) -> Slopes:
+        return Slopes((math.sqrt(self.dimension), 0, 0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +128,9 @@ class Homogeneous(Formula):
         # In polar form f = r⁴(6 + 5 cos 4θ), so tan φ = max 5 sin 4θ / (6 + 5 cos 4θ) = 5/√11.
         return math.sqrt(11) / 6
 
+    def slopes(self) -> Slopes:
+        return Slopes((0, 44, 3))
+
 
 @dataclass(frozen=True, kw_only=True)
 class StarConvex(Formula):
@@ -139,3 +151,6 @@ class StarConvex(Formula):
 
     def angle(self) -> float:
         return 1.0
+
+    def slopes(self) -> Slopes:
+        return Slopes((1 + math.exp(-2), 0, 0))

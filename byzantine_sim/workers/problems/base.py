@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
+import numpy as np
 from annotated_types import Gt, Le
 
 from byzantine_sim.workers.data.dataset import Array, Dataset
@@ -35,12 +36,27 @@ class Scores(NamedTuple):
     train_accuracy: float = math.nan
 
 
+class Slopes(NamedTuple):
+    """What is known of the gradient g at a distance r from the minimiser x*. The bound on its
+    length also holds for the part of g that comes from any of the samples.
+    """
+
+    growth: tuple[float, float, float] = math.inf, 0, 0  # (a, b, k): ‖g‖ ≤ a + b·rᵏ
+    curvature: tuple[float, float] | None = None  # of a quadratic: its extreme eigenvalues
+    greatest_cos: float = 1.0  # between g and x − x*
+
+    def steepest(self, r: float) -> float:
+        a, b, k = self.growth
+        return a + b * float(np.float64(r) ** k)
+
+
 class Solution(NamedTuple):
     """The unconstrained minimiser and the cosine of the acute-angle condition, or why not."""
 
     optimum: Array | None = None
     cos_phi: float | None = None
     why_unknown: str = ""
+    slopes: Slopes = Slopes()
 
 
 class Objective(ABC):

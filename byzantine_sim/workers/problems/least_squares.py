@@ -14,6 +14,7 @@ from byzantine_sim.workers.problems.base import (
     Objective,
     Problem,
     Scores,
+    Slopes,
     Solution,
 )
 from byzantine_sim.workers.problems.features import as_table
@@ -77,7 +78,9 @@ class LeastSquares(Problem):
             return not_unique
         kappa = float(singular_values[0] / singular_values[-1])
         cos_phi = 1 / kappa if self.cos_phi == "paper" else 2 * kappa / (1 + kappa**2)
-        return Solution(optimum, cos_phi)
+        least, most = 2 * float(singular_values[-1]) ** 2, 2 * float(singular_values[0]) ** 2
+        at_optimum = math.sqrt(2 * most) * float(np.linalg.norm(a @ optimum - y))
+        return Solution(optimum, cos_phi, slopes=Slopes((at_optimum, most, 1), (least, most)))
 
     def default_domain(self, solution: Solution, synthetic: bool) -> dict[str, Any]:
         if synthetic:

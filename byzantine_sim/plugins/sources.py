@@ -1,0 +1,160 @@
+"""Which of the user's source files this process has run, and what was in them at the time.
+
+A fingerprint cannot foresee what a plug-in will import, or reach through a package. So Python's own
+audit events are used to see every file that is run, however it was found.
+"""
+
+import ast
+import hashlib
+import importlib
+import logging
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from types import FrameType
+from typing import Any, NamedTuple, TypeAlias
+from warnings import catch_warnings
+
+import psutil
+
+from byzantine_sim.plugins.loading import is_users, is_users_file
+
+log = logging.getLogger("byzantine_sim")
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+class Version(NamedTuple):
+    root: str  # the folder on Python's path that the file's name starts from
+    digest: str
+
+
+Sources: TypeAlias = dict[str, Version]  # by name, such as lab/tools.py, so that a study can move
+
+_ran: Sources = {}
+_by_us: set[str] = set()  # those that a run loaded, and not the caller
+_watching = False
+
+
+def watch(folders: Sequence[str] = ()) -> None:
+    """Start a run. Code that an earlier run loaded is loaded anew, if any of it has changed."""
+    global _watching
+    if not _watching:
+        sys.addaudithook(_on_event)
+        _watching = True
+    loaded = _loaded()
+    for name in _ran.keys() - loaded.keys():
+        del _ran[name]
+    _by_us.intersection_update(_ran)
+    if any(_on_disk(name, _ran[name].root, folders) != _ran[name].digest for name in _by_us):
+        for name in _by_us:
+            del _ran[name]
+            for module in loaded.pop(name)[1]:
+                _unload(module)
+        _by_us.clear()
+        importlib.invalidate_caches()
+    for name, (root, _) in loaded.items():
+        if name not in _ran:
+            _ran[name] = Version(root, _digest_if_older(Path(root, name)))
+        elif name not in _by_us and _digest(Path(root, name)) not in (
+            "",
+            _ran[name].digest.rstrip("?"),
+        ):
+            log.warning("%s was edited after you imported it, and its old code is run.", name)
+
+
+def ran() -> Sources:
+    return dict(_ran)
+
+
+def merged(earlier: Sources, later: Sources) -> Sources:
+    """A file that was run in two versions matches neither."""
+    mixed = {k for k in earlier.keys() & later.keys() if earlier[k].digest != later[k].digest}
+    return earlier | later | {name: later[name]._replace(digest="mixed") for name in mixed}
+
+
+def changed(recorded: Sources) -> list[str]:
+    """The files that would not run now as they did then."""
+    return [
+        name
+        for name, (root, digest) in recorded.items()
+        if (now := _ran[name].digest if name in _ran else _on_disk(name, root)) != digest
+        and (now or Path(root).exists())  # libraries generate modules in temporary folders
+    ]
+
+
+def edited_since(time: float, folders: Sequence[str]) -> list[str]:
+    """Where nothing was recorded: the files that may have been run, and are newer than that."""
+    paths = {Path(version.root, name) for name, version in _ran.items()}
+    pending = list(map(Path, folders))
+    while pending:
+        folder = pending.pop()
+        paths.update(folder.glob("*.py"))
+        inner = (path for path in folder.glob("*/") if path.name.isidentifier())
+        pending += [p for p in inner if not (p.is_symlink() or (p / "pyvenv.cfg").exists())]
+    return sorted(_split(p)[1] for p in paths if p.is_file() and p.stat().st_mtime > time)
+
+
+def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
+    if event != "exec" or not (file := getattr(arguments[0], "co_filename", "")).endswith(".py"):
+        return
+    path = Path(file).absolute()
+    if is_users_file(str(path)) and not path.is_relative_to(_PACKAGE) and (digest := _digest(path)):
+        root, name = _split(path)
+        _ran[name] = Version(root, digest)
+        frame: FrameType | None = sys._getframe(1)
+        while frame and not Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+            frame = frame.f_back
+        (_by_us.add if frame else _by_us.discard)(name)
+
+
+def _loaded() -> dict[str, tuple[str, list[str]]]:
+    """Each loaded file's root, and its modules. The main script is left to the fingerprints, or
+    editing its sweep would cost all its trials.
+    """
+    found: dict[str, tuple[str, list[str]]] = {}
+    for key, module in list(sys.modules.items()):
+        if isinstance(module, type(sys)) and is_users(module) and "_main__" not in module.__name__:
+            root, name = _split(Path(str(module.__file__)))
+            found.setdefault(name, (root, []))[1].append(key)
+    return found
+
+
+def _unload(name: str) -> None:
+    module, (package, _, own) = sys.modules.pop(name), name.rpartition(".")
+    if package in sys.modules:
+        vars(sys.modules[package]).pop(own, None)
+    with suppress(OSError, TypeError):  # bytecode is dated to the second, so it can pass for new
+        Path(vars(module).get("__cached__", "")).unlink()
+
+
+def _split(path: Path) -> tuple[str, str]:
+    roots = [root for entry in sys.path if (root := Path(entry).absolute()) in path.parents]
+    root = max(roots, key=lambda root: len(root.parts), default=Path(path.anchor))
+    return str(root), path.relative_to(root).as_posix()
+
+
+def _on_disk(name: str, root: str, folders: Sequence[str] = ()) -> str:
+    """The digest of the file that an import would now find. Empty if there is none."""
+    places = (Path(folder, name) for folder in (*folders, *sys.path, root))
+    return next((_digest(path) for path in places if path.is_file()), "")
+
+
+def _digest_if_older(path: Path) -> str:
+    """Of a file that was imported unseen. If it is newer than this process, that may have been
+    before its last edit, so its digest is marked to match no other process's.
+    """
+    newer = path.is_file() and path.stat().st_mtime > psutil.Process().create_time() + 1
+    return _digest(path) + "?" * newer
+
+
+def _digest(path: Path) -> str:
+    """Comments and layout do not count."""
+    try:
+        text = path.read_bytes()
+    except OSError:
+        return ""
+    with suppress(SyntaxError, ValueError, RecursionError), catch_warnings(action="ignore"):
+        text = ast.unparse(ast.parse(text)).encode()
+    return hashlib.sha256(text).hexdigest()[:16]
