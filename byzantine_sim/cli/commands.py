@@ -38,7 +38,7 @@ class Metric(StrEnum):
 
 
 def _overrides(settings: Iterable[str] | None, address: str | None = None) -> dict[str, Any]:
-    from byzantine_sim.scenario.reading import parse_setting
+    from byzantine_sim.scenario.assignments import parse_setting
 
     overrides = dict(map(parse_setting, settings or ()))
     return overrides | ({"engine.address": address} if address else {})

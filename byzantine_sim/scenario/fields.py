@@ -1,6 +1,7 @@
 """Fills any dataclass from a table, and says in words what a field accepts."""
 
 import dataclasses
+import datetime
 import json
 import types
 from collections.abc import Mapping
@@ -66,7 +67,7 @@ def accepts(hint: Any) -> str:
     """For example "a number from 0 to 1"."""
     origin, arguments = get_origin(hint), get_args(hint)
     if origin in (Union, types.UnionType):
-        return ", or ".join(accepts(option) for option in arguments if option is not type(None))
+        return ", or ".join(map(accepts, options(hint)))
     if origin is Literal:
         return " or ".join(map(shown, arguments))
     if origin is Annotated:
@@ -78,6 +79,23 @@ def accepts(hint: Any) -> str:
     if _is_table(hint):
         return "{ " + ", ".join(f"{name} = …" for name in annotations(hint)) + " }"
     return _NOUNS.get(hint, "anything")
+
+
+def options(hint: Any) -> list[Any]:
+    """The types that a field may hold, apart from None."""
+    if get_origin(hint) in (Union, types.UnionType):
+        return [option for option in get_args(hint) if option is not type(None)]
+    return [hint]
+
+
+def is_text(hint: Any) -> bool:
+    """Whether a field takes text and nothing else."""
+    return all(
+        all(isinstance(word, str) for word in get_args(option))
+        if get_origin(option) is Literal
+        else _bare(option) is str
+        for option in options(hint)
+    )
 
 
 def shown(value: Any) -> str:
@@ -98,9 +116,8 @@ def _value(cls: Any, key: str, value: Any, where: str) -> Any:
     tables: list[Any] = [h for h in (hint, *get_args(hint)) if _is_table(h)]
     if tables and (tables[0] is hint or isinstance(value, Mapping)):
         return fill(tables[0], value, where)
-    whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
     try:
-        return _adapter(cls, key).validate_python(int(value) if whole else value)  # rounds = 1e4
+        return _adapter(cls, key).validate_python(_as_declared(hint, value))
     except ValidationError:
         words = [
             word
@@ -110,9 +127,27 @@ def _value(cls: Any, key: str, value: Any, where: str) -> Any:
         ]
         close = suggestion(value, words) if isinstance(value, str) else ""
         advice = f" {close}" if close.startswith("Did") else ""
+        if not words and is_text(hint) and isinstance(value, int | float | datetime.date):
+            advice = " Put it in quotes."
         raise InputError(
             f"{where} is {shown(value)}, and must be {accepts(hint)}.{advice}"
         ) from None
+
+
+def _bare(hint: Any) -> Any:
+    return get_args(hint)[0] if get_origin(hint) is Annotated else hint
+
+
+def _as_declared(hint: Any, value: Any) -> Any:
+    """Validation is strict, but TOML has no tuples, and writes 1e4 for a whole number."""
+    if not isinstance(value, list):
+        whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+        return int(value) if whole else value
+    for option in map(_bare, options(hint)):
+        if (kind := get_origin(option)) in (list, tuple):
+            item = get_args(option)[0]
+            return kind(value if _bare(item) is float else (_as_declared(item, v) for v in value))
+    return value
 
 
 @cache

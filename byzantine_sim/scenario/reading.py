@@ -108,22 +108,6 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def parse_setting(text: str) -> tuple[str, Any]:
-    """``link.p=0.1`` as a key and a TOML value. A bare word is a string."""
-    key, equals, value = (part.strip() for part in text.partition("="))
-    if not equals or not key:
-        raise InputError(f"--set {text}: write KEY=VALUE, as in --set link.p=0.1.")
-    try:
-        return key, tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError as error:
-        if value[:1] in ("[", "{"):
-            raise InputError(
-                f"--set {text}: the value is not TOML. Quote the words in a list or table, as in "
-                """--set 'server.aggregate=["nnm", "median"]'."""
-            ) from error
-        return key, float(value) if re.fullmatch(r"[-+]?(\.\d+|\d+\.)", value) else value
-
-
 def _by_key(overrides: Table) -> Iterator[tuple[str, Any]]:
     """A table for a section sets its keys, and leaves the section's others as they are."""
     for key, value in overrides.items():

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 import byzantine_sim as bs
 from byzantine_sim.api.running import Run
-from byzantine_sim.scenario.reading import bundled, parse_setting, read
+from byzantine_sim.scenario.assignments import parse_setting
+from byzantine_sim.scenario.reading import bundled, read
 from byzantine_sim.scenario.sweep import variants
 
 TEXT = 'title = "Études"\nrounds = 5\n\n[problem]\nname = "l1"\n\n[link]\np = 0.5\n'
