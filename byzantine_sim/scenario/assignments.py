@@ -1,14 +1,19 @@
 """``--set KEY=VALUE`` from the command line, as a key and a value."""
 
 import re
-import tomllib
 from dataclasses import is_dataclass
 from typing import Any
 
 from byzantine_sim.errors import InputError
 from byzantine_sim.scenario.components import FAMILIES
+from byzantine_sim.scenario.depth import TOO_DEEP, DepthError, shallow_toml
 from byzantine_sim.scenario.fields import annotations, is_text
 from byzantine_sim.scenario.sections import Settings
+
+_NOT_TOML = (
+    "is not TOML. Quote the words in a list or table, as in "
+    """--set 'server.aggregate=["nnm", "median"]'."""
+)
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -22,23 +27,25 @@ def parse_setting(text: str) -> tuple[str, Any]:
     where = f"--set {text if len(text) <= 80 else text[:77] + '…'}"
     if not equals or not key:
         raise InputError(f"{where}: write KEY=VALUE, as in --set link.p=0.1.")
-    parsed = _toml_value(value)
+    try:
+        parsed, fault = _toml_value(value), _NOT_TOML
+    except DepthError:
+        parsed, fault = None, f"{TOO_DEEP}."
     if _takes_text(key):
         return key, parsed if isinstance(parsed, str) else value or typed  # a tab is a delimiter
     if parsed is not None:
         return key, parsed
     if value.startswith(("[", "{")):
-        raise InputError(
-            f"{where}: the value is not TOML. Quote the words in a list or table, as in "
-            """--set 'server.aggregate=["nnm", "median"]'."""
-        )
+        raise InputError(f"{where}: the value {fault}")
     return key, float(value) if re.fullmatch(r"[-+]?(\.\d+|\d+\.)", value) else value
 
 
 def _toml_value(text: str) -> Any:
     """None unless the text is one TOML value."""
     try:
-        table = tomllib.loads(f"value = {text}")
+        table = shallow_toml(f"value = {text}")
+    except DepthError:
+        raise
     except ValueError:
         return None
     return table["value"] if len(table) == 1 else None

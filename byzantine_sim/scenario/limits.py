@@ -10,6 +10,7 @@ TRIALS = 10_000
 CANDIDATES = 200_000  # the trials that [compare] adds, to choose among
 ROUND_MESSAGE_BYTES = 8 * 2**30
 SCENARIO_BYTES = 2**20
+DEPTH = 32  # of tables and lists in a scenario. Each part of a dotted key is a level
 
 
 def size(count: float) -> str:

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from byzantine_sim.errors import InputError
+from byzantine_sim.scenario.depth import require_shallow
 
 Table: TypeAlias = dict[str, Any]
 LIVE = "<live "
@@ -14,10 +15,15 @@ LIVE = "<live "
 
 def plain(value: Any) -> Any:
     """A copy made of dicts, lists and Python's own scalars. Live objects are shared, not copied."""
+    require_shallow(value)
+    return _plain(value)
+
+
+def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
+        return [_plain(item) for item in value]
     if isinstance(value, np.generic):
         return value.item()
     return os.fspath(value) if isinstance(value, os.PathLike) else value

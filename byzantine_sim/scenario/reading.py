@@ -2,6 +2,7 @@
 
 import os
 import re
+import reprlib
 import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, is_dataclass, replace
@@ -12,6 +13,7 @@ import tomli_w
 
 from byzantine_sim.errors import InputError, located, suggestion
 from byzantine_sim.scenario import limits, sweep
+from byzantine_sim.scenario.depth import require_shallow, shallow_toml
 from byzantine_sim.scenario.fields import defaults
 from byzantine_sim.scenario.grids import grid_with
 from byzantine_sim.scenario.nesting import Table, covers, placeholders, plain, with_value, writable
@@ -65,7 +67,8 @@ def read(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
         for key, value in sorted(plain(source).items(), key=lambda item: item[0].count(".")):
             table = with_value(table, key, value)  # dotted keys work as they do in TOML
     elif not isinstance(source, str | os.PathLike):
-        raise InputError(f"A scenario is a bundled name, a file or a dict, and {source!r} is not.")
+        given = reprlib.repr(source)
+        raise InputError(f"A scenario is a bundled name, a file or a dict, and {given} is not.")
     else:
         name, path = os.fspath(source), find(source)
         folder = Path.cwd() if path.parent == BUNDLED else path.parent.absolute()
@@ -74,6 +77,7 @@ def read(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
     with located(name):
         table = _completed({key: _anchored(key, value, folder) for key, value in table.items()})
         scenario = Scenario(name, table, folder).overridden(overrides)
+        require_shallow(scenario.table)  # an override lies deeper once it is inside a sweep
         if live := placeholders(scenario.table):
             raise InputError(
                 f"{live[0]} stands for a live Python object, which a file cannot hold. Call bs.run "
@@ -120,7 +124,7 @@ def _by_key(overrides: Table) -> Iterator[tuple[str, Any]]:
 
 def _parsed(text: str) -> Table:
     try:
-        return tomllib.loads(text)
+        return shallow_toml(text)
     except tomllib.TOMLDecodeError as error:
         at = re.search(r"at line (\d+)", str(error))
         # As Python would print it, so that a look-alike such as a no-break space shows.

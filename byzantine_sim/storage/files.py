@@ -4,11 +4,13 @@ import json
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from byzantine_sim.errors import InputError
+from byzantine_sim.scenario import limits
+from byzantine_sim.scenario.depth import too_deep
 from byzantine_sim.storage import FORMAT
 
 DRAFT = ".draft"
@@ -44,6 +46,15 @@ def _strict(value: Any) -> Any:
 
 def to_json(value: Any) -> str:
     return json.dumps(_strict(value), indent=1, allow_nan=False) + "\n"
+
+
+def read_json(path: Path) -> Any:
+    levels = 2 * limits.DEPTH  # a summary holds a scenario's values, some levels down
+    with suppress(RecursionError):
+        value = json.loads(path.read_bytes())
+        if too_deep(value, levels) is None:
+            return value
+    raise ValueError(f"it is nested more than {levels} levels deep")
 
 
 def require_known_format(found: Any, path: Path) -> None:

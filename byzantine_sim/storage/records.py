@@ -1,6 +1,5 @@
 """A run and its trials, as read from their folder. Nothing here imports a plug-in."""
 
-import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from byzantine_sim.errors import InputError, located
+from byzantine_sim.scenario.depth import shallow_toml
 from byzantine_sim.scenario.reading import read_text
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.storage.run_folder import read_summary
@@ -85,7 +85,7 @@ class RunRecord:
         self.candidates = [Trial(e, folder, keep) for e in self.summary.get("candidates", ())]
         with located(str(folder / "scenario.toml")):
             self.scenario_text = read_text(folder / "scenario.toml")
-            self.scenario = tomllib.loads(self.scenario_text)
+            self.scenario = shallow_toml(self.scenario_text)
 
     def every_trial(self) -> list[Trial]:
         """The sweep's trials, and once each the candidates and controls that are not among them."""

@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 
 from byzantine_sim.errors import InputError
 from byzantine_sim.simulation.recording import HONEST_METRICS
-from byzantine_sim.storage.files import DRAFT, replacing, require_known_format
+from byzantine_sim.storage.files import DRAFT, read_json, replacing, require_known_format
 from byzantine_sim.storage.trial_folder import COLUMNS, TrialFolder, column
 
 _LOCK = ".lock"
@@ -48,7 +48,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     """``summary.json``, brought up to date with trials that have ended since it was written."""
     path = folder / "summary.json"
     try:
-        summary: dict[str, Any] = json.loads(path.read_bytes())
+        summary: dict[str, Any] = read_json(path)
         require_known_format(summary.get("format"), path)
         if not all(entry["id"].isalnum() for entry in every_entry(summary)):
             raise ValueError("a trial's id is not a plain name")

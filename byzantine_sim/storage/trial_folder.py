@@ -5,7 +5,6 @@ whenever a run is cut off, there is a checkpoint with all the history that leads
 """
 
 import hashlib
-import json
 import logging
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +16,7 @@ from byzantine_sim.plugins import sources
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.simulation.recording import HONEST_METRICS, METRICS, PHASES, Progress
 from byzantine_sim.storage import REVISION, trees
-from byzantine_sim.storage.files import replacing, to_json, write_text
+from byzantine_sim.storage.files import read_json, replacing, to_json, write_text
 from byzantine_sim.storage.trees import DamagedError
 
 log = logging.getLogger("byzantine_sim")
@@ -51,14 +50,14 @@ class TrialFolder:
     def outcome(self) -> dict[str, Any] | None:
         """The trial's part of the summary, once it has ended."""
         try:
-            outcome = json.loads((self.path / "trial.json").read_bytes())
+            outcome = read_json(self.path / "trial.json")
         except (OSError, ValueError):
             return None
         return outcome if isinstance(outcome, dict) and "status" in outcome else None
 
     def origin(self) -> Origin:
         try:
-            written = json.loads((self.path / "origin.json").read_bytes())
+            written = read_json(self.path / "origin.json")
             files = {name: sources.Version(*each) for name, each in written["sources"].items()}
             return Origin(int(written["revision"]), files)
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
