@@ -83,7 +83,9 @@ class Tasks:
         if domain is not None:
             identity["domain"] = domain.identity
         if source is not None and data is not None:
-            identity["data"] = {**source.identity, "path": None, "digest": data.digest}
+            # Whatever data.labels changes, the digest covers.
+            given = {key: value for key, value in source.identity.items() if key != "labels"}
+            identity["data"] = {**given, "path": None, "digest": data.digest}
         task = self._tasks[asked] = Task(
             name=built.name,
             problem=problem,

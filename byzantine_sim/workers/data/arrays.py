@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request, Samples
-from byzantine_sim.workers.data.source import Source, refuse_owners
+from byzantine_sim.workers.data.source import OwnSource, add_note, refuse_owners
+from byzantine_sim.workers.data.spellings import Labels, reconcile
 from byzantine_sim.workers.data.targets import describe_doubts, encode_owners, encode_targets
 
 MAX_NPZ_BYTES = 8 * 2**30  # unpacked
@@ -22,7 +23,7 @@ MAX_TORCH_DATASET_BYTES = 8 * 2**30  # also what stops an endless IterableDatase
 
 
 @dataclass(frozen=True, kw_only=True)
-class Npz(Source):
+class Npz(OwnSource):
     """A NumPy ``.npz`` file with arrays ``x`` and ``y``, and optionally ``x_test`` and ``y_test``.
 
     It is read without pickle.
@@ -33,13 +34,13 @@ class Npz(Source):
     def read(self, request: Request) -> Dataset:
         try:
             arrays = _read_npz(Path(self.path), request.owner_column)
-            return _assemble(arrays, request)
+            return _assemble(arrays, request, self.labels)
         except DataError as error:
             raise DataError(f"{self.path}: {error}") from None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Arrays(Source):
+class Arrays(OwnSource):
     """Features ``x`` and targets ``y`` from Python: arrays, lists, tensors or pandas objects.
 
     Rows are matched by position. The values are copied.
@@ -57,11 +58,11 @@ class Arrays(Source):
             raise DataError("x_test must have the columns of x, in the same order.")
         given = {"x": self.x, "y": self.y, "x_test": self.x_test, "y_test": self.y_test}
         arrays = {name: _copy(value, name) for name, value in given.items() if value is not None}
-        return _assemble(arrays, request)
+        return _assemble(arrays, request, self.labels)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class TorchDataset(Source):
+class TorchDataset(OwnSource):
     """A torch Dataset of (features, target) pairs from Python, and optionally one to test on.
 
     It is read into memory once, so a random transform is drawn once, from a fixed torch seed.
@@ -80,7 +81,7 @@ class TorchDataset(Source):
             arrays["x"], arrays["y"] = _collect(self.train, "train")
             if self.test is not None:
                 arrays["x_test"], arrays["y_test"] = _collect(self.test, "test")
-        return _assemble(arrays, request)
+        return _assemble(arrays, request, self.labels)
 
 
 def _read_npz(path: Path, owner_column: str | None) -> dict[str, Array]:
@@ -187,7 +188,7 @@ def _collect(dataset: Any, name: str) -> tuple[Array, Array]:
     return np.stack(xs), np.array(ys, dtype=object)
 
 
-def _assemble(arrays: Mapping[str, Array], request: Request) -> Dataset:
+def _assemble(arrays: Mapping[str, Array], request: Request, labels: Labels | None) -> Dataset:
     """Check the arrays against each other and give them the types that problems expect."""
     tested = "x_test" in arrays or "y_test" in arrays
     xs, ys = [], []
@@ -201,21 +202,30 @@ def _assemble(arrays: Mapping[str, Array], request: Request) -> Dataset:
     if (ys[0].dtype.kind == "U") != (ys[-1].dtype.kind == "U"):
         raise DataError("y and y_test must both be text, or both be numbers.")
     count = len(xs[0])
+    targets, of_labels = _reconciled(np.concatenate(ys), labels, "labels")
     y, classes = encode_targets(
-        np.concatenate(ys),
+        targets,
         request.classify,
         lambda row: f"y[{row}]" if row < count else f"y_test[{row - count}]",
     )
-    owners = None
+    owners, of_owners = None, ""
     if (name := request.owner_column) is not None:
-        owners = encode_owners(_column(arrays[name], name, count), lambda row: f"{name}[{row}]")
+        names, of_owners = _reconciled(_column(arrays[name], name, count), labels, "owners' names")
+        owners = encode_owners(names, lambda row: f"{name}[{row}]")
     dtype = np.result_type(*xs)
-    return Dataset(
+    dataset = Dataset(
         train=Samples(xs[0].astype(dtype, copy=False), y[:count], owners),
         test=Samples(xs[1].astype(dtype, copy=False), y[count:]) if tested else None,
         classes=classes,
-        note=describe_doubts(classes, len(y)),
     )
+    return add_note(dataset, of_labels, of_owners, describe_doubts(classes, len(y)))
+
+
+def _reconciled(values: Array, labels: Labels | None, what: str) -> tuple[Array, str]:
+    if values.dtype.kind != "U":
+        return values, ""
+    names, note = reconcile(values.tolist(), labels, what)
+    return np.array(names), note
 
 
 def _features(values: Array, name: str) -> Array:

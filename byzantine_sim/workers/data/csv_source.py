@@ -13,7 +13,8 @@ from annotated_types import Ge
 
 from byzantine_sim.workers.data import numerals
 from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request, Samples
-from byzantine_sim.workers.data.source import Source
+from byzantine_sim.workers.data.source import OwnSource, add_note
+from byzantine_sim.workers.data.spellings import reconcile
 from byzantine_sim.workers.data.spreadsheet import Sheet, read_sheet
 from byzantine_sim.workers.data.targets import (
     MISSING,
@@ -32,7 +33,7 @@ _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|average|mean):?",
 
 
 @dataclass(frozen=True, kw_only=True)
-class Csv(Source):
+class Csv(OwnSource):
     """A table with one sample a row: ``target`` names the label column, by default the last.
 
     Every other column is a numeric feature unless ``ignore`` lists it. ``delimiter``, ``decimal``,
@@ -58,10 +59,7 @@ class Csv(Source):
         if next(sheet.rows(), None) is None:
             raise DataError(f"there are no samples below the header in row {sheet.header_line}.")
         features, target, owner = self._choose_columns(sheet, request.owner_column)
-        mark = self.decimal or numerals.detect_mark(
-            ((line, [cells[c] for c in (*features, target)]) for line, cells in sheet.rows()),
-            sheet.delimiter,
-        )
+        mark = self.decimal or self._detect_mark(sheet, features, target)
         values, lines = array("d"), array("q")
         labels: list[str] = []
         names: list[str] = []
@@ -79,14 +77,27 @@ class Csv(Source):
         def locate(column: int) -> Locate:
             return lambda row: sheet.locate(lines[row], column)
 
+        of_labels = of_owners = ""
+        # Spellings of a number are one class as it is.
+        if request.classify is not False and _has_words(labels, mark):
+            labels, of_labels = reconcile(labels, self.labels, "labels")
         targets = _targets(labels, mark, request.classify, locate(target))
         y, classes = encode_targets(targets, request.classify, locate(target))
         owners = None
         if owner is not None:
+            names, of_owners = reconcile(names, self.labels, "owners' names")
             owners = encode_owners(_text(names, locate(owner)), locate(owner))
         x = np.frombuffer(values, np.float64).reshape(len(y), len(features))
-        note = describe_doubts(classes, len(y))
-        return Dataset(train=Samples(x, y, owners), classes=classes, note=note)
+        dataset = Dataset(train=Samples(x, y, owners), classes=classes)
+        return add_note(dataset, of_labels, of_owners, describe_doubts(classes, len(y)))
+
+    def _detect_mark(self, sheet: Sheet, features: Sequence[int], target: int) -> str:
+        stop = "." if self.labels == "merge" else ""  # then the label "1." has no decimal point
+        rows = (
+            (line, [*(cells[c] for c in features), cells[target].strip().removesuffix(stop)])
+            for line, cells in sheet.rows()
+        )
+        return numerals.detect_mark(rows, sheet.delimiter)
 
     def _choose_columns(
         self, sheet: Sheet, owner_column: str | None
@@ -195,6 +206,10 @@ def _fault(cell: str, mark: str) -> str:
     if numerals.parse_number(cell, mark) is None and numerals.is_number(cell):
         return f"{shown} is not a number in a file read with a decimal {numerals.MARK_NAMES[mark]}"
     return f"{shown} is not a finite number"
+
+
+def _has_words(cells: list[str], mark: str) -> bool:
+    return any(numerals.parse_number(cell, mark) is None for cell in set(cells))
 
 
 def _targets(cells: list[str], mark: str, classify: bool | None, locate: Locate) -> Array:

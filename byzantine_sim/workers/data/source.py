@@ -10,6 +10,7 @@ import numpy as np
 from annotated_types import Ge, Gt, Lt
 
 from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request, Samples
+from byzantine_sim.workers.data.spellings import Labels
 
 _BLOCK = 1 << 20  # entries converted to float64 at a time, so that no second full copy is made
 
@@ -44,9 +45,16 @@ class Source(ABC):
         return _standardize(dataset) if self.standardize else dataset
 
 
-def add_note(dataset: Dataset, note: str) -> Dataset:
-    """The same data, with one more sentence for the user."""
-    return replace(dataset, note=f"{dataset.note} {note}".strip())
+@dataclass(frozen=True, kw_only=True, eq=False)
+class OwnSource(Source):
+    """The user's own data, in which one label or owner's name may be spelled in several ways."""
+
+    labels: Labels | None = None
+
+
+def add_note(dataset: Dataset, *notes: str) -> Dataset:
+    """The same data, with more to tell the user."""
+    return replace(dataset, note=" ".join(filter(None, (dataset.note, *notes))))
 
 
 def refuse_owners(request: Request) -> None:

@@ -1,12 +1,12 @@
 """Targets and owners: from values as read to class indices or regression targets."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from byzantine_sim.workers.data.dataset import Array, DataError
+from byzantine_sim.workers.data.spellings import essence, tidy
 
 Locate = Callable[[int], str]  # where a sample stands in its source, for messages
 
@@ -50,19 +50,18 @@ def encode_targets(
 
 def describe_doubts(classes: Sequence[str] | None, samples: int) -> str:
     """A note on classes that may not be what the user meant, or an empty string."""
-    seen: dict[str, str] = {}
-    for name in classes or ():
-        if (other := seen.setdefault(name.casefold(), name)) != name:
-            return f"The labels {other!r} and {name!r} count as different classes."
+    classes = classes or ()
+    for name in classes:
         if _GARBLED.search(name):
             return f"The label {name!r} looks garbled; for a CSV file, set data.encoding."
         if MISSING.fullmatch(name):
             return f"The label {name!r} counts as a class, not as a missing value."
-    words = [name for name in seen.values() if not _INTEGER.fullmatch(name)]
-    if 0 < len(words) < len(seen):
+    numbers = set(filter(_INTEGER.fullmatch, classes))
+    # Another spelling of one of the numbers is a matter for data.labels.
+    if numbers and (words := [name for name in classes if essence(name) not in numbers]):
         return f"The label {words[0]!r} is text among numbers, and counts as a class of its own."
-    if len(seen) > max(10, samples / 2):
-        return f"The targets are read as {len(seen):,} classes, in only {samples:,} samples."
+    if len(classes) > max(10, samples / 2):
+        return f"The targets are read as {len(classes):,} classes, in only {samples:,} samples."
     return ""
 
 
@@ -87,10 +86,8 @@ def _finite(values: Array, what: str, locate: Locate) -> Array:
 
 
 def _clean(values: Array, what: str, locate: Locate) -> Array:
-    """Names that look alike on screen are the same name."""
     names, indices = np.unique(values, return_inverse=True)
-    tidy = [" ".join(unicodedata.normalize("NFC", name).split()) for name in names.tolist()]
-    cleaned: Array = np.array(tidy)[indices]
+    cleaned: Array = np.array(list(map(tidy, names.tolist())))[indices]
     if (empty := cleaned == "").any():
         row = int(np.argmax(empty))
         raise DataError(f"{locate(row)}: the {what} is empty. Fill it in or remove the sample.")

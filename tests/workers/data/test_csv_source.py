@@ -107,7 +107,6 @@ def test_numeric_labels_sort_as_numbers(read):
 @pytest.mark.parametrize(
     ("content", "note"),
     [
-        ("a,y\n1,Cat\n2,cat\n", "'Cat' and 'cat'"),
         ("a,y\n1,cat\n2,n/a\n", "'n/a' counts as a class"),
         ("a,y\n1,0\n2,1\n3,l\n", "'l' is text among numbers"),
         ("a,y\n1,кошка\n2,собака\n".encode("cp1251"), "data.encoding"),
