@@ -1,28 +1,190 @@
-"""The examples in the docs are run, and the generated and tabulated parts match the code."""
+"""The examples in the docs are run, and the generated and tabulated parts match the code.
+
+Examples are found, not listed: every fenced block, and every `byzantine-sim ...` in the text.
+"""
 
 import dataclasses
 import json
 import re
+import shlex
+import struct
 import tomllib
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import pytest
+import typer
 
 from byzantine_sim.api.running import Run
+from byzantine_sim.cli import app
 from byzantine_sim.scenario.catalogue import markdown
 from byzantine_sim.scenario.fields import annotations
-from byzantine_sim.scenario.reading import read
+from byzantine_sim.scenario.reading import Scenario, read
 from byzantine_sim.scenario.sections import Settings
+from byzantine_sim.studies.breaking_point import Search
+from byzantine_sim.workers.data import images
 
 ROOT = Path(__file__).parents[1]
+PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted(ROOT.glob("docs/*.md")))]
+FENCE = re.compile(r"^( *)(`{3,}|~{3,})([^\n]*)\n(.*?)^ *\2 *$", re.DOTALL | re.MULTILINE)
+ROUNDS, SEEDS, SAMPLES = 2, 2, 100
+
+NOT_RUN = {  # only their arguments are checked
+    "make demo": "installs the package",
+    "make test": "runs these tests",
+    'eval "$(python deploy/local_cluster.py start --nodes 2)"': "starts a cluster",
+    'eval "$(python deploy/local_cluster.py stop)"': "stops a cluster",
+    "byzantine-sim reproduce [linear] [logistic] [threshold] [--data DIR]": "is a synopsis",
+}
+LEFT_TO_THE_READER = {  # files that the docs name and do not show
+    "study.toml": 'problem = "least-squares"\nlink.p = 0.1\n',
+    "my_models.py": (
+        "from torch import nn\nclass Net(nn.Linear):\n"
+        "    def __init__(self, shape, outputs):\n        super().__init__(shape[0], outputs)\n"
+    ),
+}
+
+
+class Example(NamedTuple):
+    page: str
+    line: int
+    kind: str
+    code: str
+    file: str | None = None  # what the sentence before it says to save it as
+
+    def __str__(self):
+        return f"{self.page}:{self.line}"
 
 
 def text(page):
     return (ROOT / page).read_text(encoding="utf-8")
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", text(page), re.DOTALL)
+def examples_in(page, content):
+    for block in FENCE.finditer(content):
+        indent, _, language, code = block.groups()
+        kind = "shell" if language.strip() in ("", "sh", "bash", "shell") else language.strip()
+        if kind == "shell" and "──" in code:
+            kind = "diagram"
+        before = content[: block.start()]
+        saved = re.search(r"as\s+`([\w-]+\.(py|toml))`", before.rstrip().rpartition("\n\n")[2])
+        code = re.sub(f"^{indent}", "", code, flags=re.MULTILINE)
+        yield Example(page, before.count("\n") + 1, kind, code, saved and saved[1])
+    prose = FENCE.sub(lambda block: "\n" * block[0].count("\n"), content)
+    for span in re.finditer(r"`(byzantine-sim\s[^`]+)`", prose):
+        line = prose.count("\n", 0, span.start()) + 1
+        yield Example(page, line, "command", " ".join(span[1].split()))
+
+
+EXAMPLES = [example for page in PAGES for example in examples_in(page, text(page))]
+
+
+def examples(*kinds, page=None):
+    return [e for e in EXAMPLES if e.kind in kinds and page in (None, e.page)]
+
+
+def command_lines(example):
+    lines = example.code.replace("\\\n", "").splitlines()
+    return [bare for line in lines if (bare := re.sub(r"(^|\s+)#.*", "", line).strip())]
+
+
+def write_data(data, owner):
+    """The file that a scenario's [data] names, with the columns that it names."""
+    path, rows = Path(data["path"]), np.arange(SAMPLES)
+    labels = np.where(rows > SAMPLES / 2, "ill", "well")
+    owners = {owner: rows % 20} if owner else {}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if data["name"] == "npz":
+        np.savez(path, x=np.c_[rows, rows % 7], y=labels, **owners)
+    elif data["name"] == "csv":
+        ignored = dict.fromkeys(data.get("ignore", ()), ["text"] * SAMPLES)
+        columns = {**ignored, **owners, "a": rows, "b": rows % 7, data.get("target", "y"): labels}
+        table = [columns, *zip(*columns.values(), strict=True)]
+        path.write_text("".join(",".join(map(str, row)) + "\n" for row in table))
+    else:
+        write_images(path)
+
+
+def write_images(folder):
+    folder.mkdir(exist_ok=True)
+    pixels = np.random.default_rng(0).integers(0, 256, (SAMPLES, 28, 28), np.uint8)
+    labels = np.arange(SAMPLES, dtype=np.uint8) % 10
+    for part in "train", "t10k":
+        for kind, values in ("images-idx3", pixels), ("labels-idx1", labels):
+            header = struct.pack(f">{values.ndim + 1}I", 0x800 + values.ndim, *values.shape)
+            (folder / f"{part}-{kind}-ubyte").write_bytes(header + values.tobytes())
+    return folder
+
+
+@pytest.fixture
+def follow(cli, monkeypatch):
+    """Fills the current folder as a reader of the page would have. Nothing is downloaded."""
+    monkeypatch.setattr(images, "cached_folder", lambda *_: write_images(Path("downloaded")))
+    monkeypatch.syspath_prepend(Path.cwd())
+
+    def follow(page):
+        saved = {e.file: e.code for e in examples("python", "toml", page=page) if e.file}
+        for name, code in (LEFT_TO_THE_READER | saved).items():
+            Path(name).write_text(code, encoding="utf-8")
+        for example in examples("toml", page=page):
+            table = read(tomllib.loads(example.code)).table
+            data, partition = table["data"], table["workers"]["partition"]
+            if isinstance(data, dict) and "path" in data:
+                assert Path(data["path"]).is_relative_to(Path.cwd()), "name a relative path"
+                write_data(data, partition.get("column") if isinstance(partition, dict) else None)
+
+    return follow
+
+
+@pytest.fixture
+def shorten(monkeypatch):
+    """The one place where examples are cut down. Gives a list that fills with their results."""
+    overridden, search, execute, results = Scenario.overridden, Search.__init__, Run.execute, []
+
+    def execute_without_report(run, out, report, *rest):  # drawing has tests of its own
+        results.append(execute(run, out, False, *rest))
+        return results[-1]
+
+    def shorten(code):
+        def shortened(scenario, overrides):
+            scenario = overridden(scenario, overrides)
+            table = scenario.table
+            if "compar" not in code:  # a comparison multiplies the trials
+                table = {key: value for key, value in table.items() if key != "compare"}
+            cuts = {"engine.name": "inline", "engine.tasks": 1, "engine.address": None}
+            for key, most in {
+                "rounds": ROUNDS,
+                "sweep.seed": SEEDS,
+                "data.samples": SAMPLES,
+            }.items():
+                section, _, name = key.rpartition(".")
+                within = table[section] if section else table
+                given = within.get(name) if isinstance(within, dict) else None
+                if isinstance(given, int | float) and given > most:
+                    cuts[key] = most
+            return overridden(dataclasses.replace(scenario, table=table), cuts)
+
+        def search_few_seeds(self, scenario, options, *rest):
+            search(self, scenario, {**options, "seeds": min(options["seeds"], SEEDS)}, *rest)
+
+        monkeypatch.setattr(Scenario, "overridden", shortened)
+        monkeypatch.setattr(Search, "__init__", search_few_seeds)
+        monkeypatch.setattr(Run, "execute", execute_without_report)
+        return results
+
+    return shorten
+
+
+def check_arguments(line):
+    if line.startswith("make "):
+        assert f"\n{line.split()[1]}:" in text("Makefile")
+    elif script := re.search(r"python (\S+\.py) ([^)]*)", line):
+        words = [word for word in script[2].split() if not word.isdigit()]
+        assert all(f'"{word}"' in text(script[1]) for word in words)
+    else:
+        _, name, *words = shlex.split(re.sub(r"[][]", "", line))
+        assert typer.main.get_command(app).commands[name].make_context(name, words).params
 
 
 def test_the_component_reference_is_current():
@@ -37,9 +199,7 @@ def test_every_scenario_key_is_documented():
         assert all(re.search(rf"`\[?{key}\]?`", text("docs/scenarios.md")) for key in keys), keys
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{p.name}" for p in sorted(ROOT.glob("docs/*.md")))]
-)
+@pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text(page)):
         target = (ROOT / page).parent / file if file else ROOT / page
@@ -49,44 +209,99 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-def test_the_scenario_examples_are_valid():
-    sizes = [len(Run(read(tomllib.loads(b))).plans) for b in blocks("docs/scenarios.md", "toml")]
-    assert sizes == [6, 90]
+def test_no_example_escapes():
+    """A block marked as text is output, and is the only kind besides diagrams that is not run."""
+    assert {e.kind for e in EXAMPLES} <= {"toml", "python", "shell", "command", "diagram", "text"}
+    fences = sum(len(re.findall("```+|~~~+", text(page))) for page in PAGES)
+    assert fences == 2 * (len(EXAMPLES) - len(examples("command")))
+    lines = {line for example in examples("shell", "command") for line in command_lines(example)}
+    assert NOT_RUN.keys() <= lines
 
 
-def test_write_your_own_attack(cli):
-    [code], [scenario] = blocks("docs/plugins.md", "python"), blocks("docs/plugins.md", "toml")
-    assert len((code + scenario).splitlines()) < 20
-    Path("my_attack.py").write_text(code)
-    Path("study.toml").write_text(scenario)
+@pytest.mark.parametrize("example", examples("toml"), ids=str)
+def test_a_scenario_runs(cli, follow, shorten, example):
+    follow(example.page)
+    Path("example.toml").write_text(example.code, encoding="utf-8")
+    excerpt = [] if "problem" in tomllib.loads(example.code) else ["--set", "problem=least-squares"]
+    as_written = cli("run", "example.toml", "--dry-run", *excerpt)
+    assert as_written.exit_code == 0, as_written.stderr
+    shorten(example.code)
+    result = cli("run", "example.toml", "--json", *excerpt)
+    assert result.exit_code == 0, result.stderr
+    assert {trial["status"] for trial in json.loads(result.stdout)["trials"]} == {"finished"}
+
+
+@pytest.mark.parametrize("page", dict.fromkeys(example.page for example in examples("python")))
+def test_the_python_on_a_page_runs(follow, shorten, page):
+    follow(page)
+    names = {"__name__": "example"}
+    for example in examples("python", page=page):  # a block may go on from the one before
+        results = shorten(example.code)
+        exec(compile(example.code, str(example), "exec"), names)
+    assert [trial.error for result in results for trial in result.trials if trial.error] == []
+
+
+def distinct_commands():
+    """A command in the text is run once, unless its page has files of its own."""
+    found = {}
+    for example in examples("shell", "command"):
+        own_files = any(other.file for other in EXAMPLES if other.page == example.page)
+        found.setdefault((example.code.strip(), own_files and example.page), example)
+    return list(found.values())
+
+
+@pytest.mark.parametrize("example", distinct_commands(), ids=str)
+def test_a_command_runs(cli, follow, shorten, example):
+    follow(example.page)
+    shorten(example.code)
+    for line in command_lines(example):
+        if line in NOT_RUN:
+            check_arguments(line)
+            continue
+        command, _, redirected = line.partition(" > ")
+        program, *words = shlex.split(command.replace("SCENARIO", "study.toml"))
+        assert program == "byzantine-sim", f"give NOT_RUN the reason why {line} cannot be run"
+        if words[1:2] == ["DIR"]:
+            cli("run", "study.toml", "--out", "DIR")
+        result = cli(*words)
+        assert result.exit_code == 0, f"{line}\n{result.stderr}"
+        if redirected:
+            Path(redirected).write_text(result.stdout, encoding="utf-8")
+
+
+def test_the_scenario_examples_have_the_trials_that_their_comments_say():
+    sweeps = [e.code for e in examples("toml", page="docs/scenarios.md") if "[sweep]" in e.code]
+    assert [len(Run(read(tomllib.loads(code))).plans) for code in sweeps[:2]] == [6, 90]
+
+
+def test_your_own_attack_is_short_and_does_harm(cli, follow):
+    follow("docs/plugins.md")
+    assert (
+        len((Path("my_attack.py").read_text() + Path("study.toml").read_text()).splitlines()) < 20
+    )
     options = "--json", "--no-report", "--set", "engine=inline", "--set", "sweep.link.p=[0, 0.2]"
     clean, attacked = json.loads(cli("run", "study.toml", *options).stdout)["trials"]
     assert attacked["final"]["distance_sq"] > 2 * clean["final"]["distance_sq"]
 
 
-def test_your_own_model_and_data(cli):
-    names = {}
-    exec(blocks("docs/own-model.md", "python")[0], names)
+def test_your_own_model_learns_your_own_data(cli, follow):
+    page, names = "docs/own-model.md", {}
+    follow(page)
+    exec(examples("python", page=page)[0].code, names)
     assert names["result"].trials[0].final["accuracy"] > 0.85
     predicted = names["model"].eval()(names["x"]).argmax(dim=1)
     assert (predicted == names["y"]).float().mean() > 0.85
 
-    Path("my_models.py").write_text(
-        "from torch import nn\nclass Net(nn.Linear):\n"
-        "    def __init__(self, shape, outputs):\n        super().__init__(shape[0], outputs)\n"
-    )
-    rows = [f"{i},{i % 7},{'ill' if i > 50 else 'well'}" for i in range(100)]
-    Path("measurements.csv").write_text("\n".join(["a,b,Diagnosis", *rows]))
-    Path("s.toml").write_text(blocks("docs/own-model.md", "toml")[0])
+    Path("s.toml").write_text(examples("toml", page=page)[0].code)
     options = "--json", "--no-report", "--set", "engine=inline", "--set", "rounds=40"
     assert (
         json.loads(cli("run", "s.toml", *options).stdout)["trials"][0]["final"]["accuracy"] > 0.85
     )
 
 
-def test_reading_results(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(blocks("docs/results.md", "python")[0], names)
-    assert names["lost"].shape == (50, 20)
-    assert len(names["table"]) == 9 * 51
+def test_results_have_the_shapes_that_their_comments_say(cli, shorten):
+    code, names = examples("python", page="docs/results.md")[0].code, {}
+    shorten(code)
+    exec(code, names)
+    assert names["lost"].shape == (ROUNDS, 20)
+    assert len(names["table"]) == 9 * (ROUNDS + 1)
