@@ -150,9 +150,9 @@ def shorten(monkeypatch):
         def shortened(scenario, overrides):
             scenario = overridden(scenario, overrides)
             table = scenario.table
-            if "compar" not in code:  # a comparison multiplies the trials
-                table = {key: value for key, value in table.items() if key != "compare"}
             cuts = {"engine.name": "inline", "engine.tasks": 1, "engine.address": None}
+            if "compar" not in code:  # a comparison multiplies the trials
+                cuts["compare"] = False
             for key, most in {
                 "rounds": ROUNDS,
                 "sweep.seed": SEEDS,
@@ -163,7 +163,7 @@ def shorten(monkeypatch):
                 given = within.get(name) if isinstance(within, dict) else None
                 if isinstance(given, int | float) and given > most:
                     cuts[key] = most
-            return overridden(dataclasses.replace(scenario, table=table), cuts)
+            return overridden(scenario, cuts)
 
         def search_few_seeds(self, scenario, options, *rest):
             search(self, scenario, {**options, "seeds": min(options["seeds"], SEEDS)}, *rest)

@@ -26,6 +26,7 @@ from byzantine_sim.scenario.sweep import variants
 
 ONLY_FROM_PYTHON = ("data.train", "data.test")
 CHOSEN = {  # for fields that are annotated as Any
+    "compare.grid": [{"seed": [1, 2]}, [{"when": {"rounds": 5}, "seed": [1, 2]}]],
     "data.x": [[[1.0, 2.0], [3.0, 4.0]]],
     "data.y": [["a", "b"]],
     "data.x_test": [[[5.0, 6.0]]],
