@@ -79,7 +79,11 @@ def _corrupted(group: Group) -> str:
 
 
 def show_claims(terminal: Terminal, experiment: str, claims: Sequence[Claim]) -> None:
-    rows = [[*claim[:3], "yes" if claim.holds else "NO"] for claim in claims]
+    words = {True: "yes", False: "NO", None: "not shown"}
+    rows = [
+        [claim.claim, claim.test, claim.measured.replace("; ", "\n"), words[claim.holds]]
+        for claim in claims
+    ]
     _print(terminal, [f"{experiment}: claim", "test", "measured", "holds"], rows)
 
 

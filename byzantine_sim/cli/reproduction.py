@@ -11,6 +11,7 @@ from byzantine_sim.cli.runs import complain_of_failures, watched
 from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.errors import InputError, causes, suggestion
 from byzantine_sim.report import write_paper_figure
+from byzantine_sim.report.paper_figures import write_fair_figure
 from byzantine_sim.scenario.reading import read
 from byzantine_sim.storage.files import to_json, write_text
 from byzantine_sim.studies.claims import EXPERIMENTS
@@ -51,7 +52,12 @@ def reproduce(
             "folder": str(out / name),
         }
         show_claims(terminal, name, claims)
-        terminal.say(f"Figure: {figure}\nReport: {out / name / 'report.html'}\n")
+        if fair := write_fair_figure(name, result, out):
+            experiments[name] |= {"fair_figure": str(fair)}
+        if comparison := result.summary.get("comparison"):
+            experiments[name] |= {"comparison": comparison}
+        figures = f"Figures: {figure}, {fair}" if fair else f"Figure: {figure}"
+        terminal.say(f"{figures}\nReport: {out / name / 'report.html'}\n")
     for reason in skipped.values():
         terminal.warn(reason)
     answer = {"experiments": experiments, "skipped": skipped}

@@ -1,4 +1,4 @@
-"""The paper's three figures."""
+"""The paper's three figures, and beside them the same comparisons made fair."""
 
 import math
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from byzantine_sim.report.curves import BOUND_STYLE, MOST_LINES, draw_band, fit,
 from byzantine_sim.report.scale import Scale
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.studies.comparison import groups, mishaps
-from byzantine_sim.studies.groups import Group
+from byzantine_sim.studies.groups import METRIC_NAMES, Group, grouped
 
 _OPTIMIZERS = {name.lower(): name for name in ("NSM", "GD", "NAG", "Adam", "RMSprop", "AMSGrad")}
 _Entries = list[tuple[Artist, str]]
@@ -31,7 +31,7 @@ def write_paper_figure(experiment: str, result: RunRecord, folder: Path) -> Path
     if experiment not in _FIGURES:
         raise InputError(f"{experiment} is not one of the paper's figures: {', '.join(_FIGURES)}.")
     metric, draw = _FIGURES[experiment]
-    bands = {group: band for group in groups(result) if (band := Band.of(group, metric))}
+    bands = {group: band for group in grouped(result.trials) if (band := Band.of(group, metric))}
     if not 0 < len(bands) <= MOST_LINES:
         raise InputError(
             f"The {experiment} figure takes 1 to {MOST_LINES} settings with {metric}, and the run "
@@ -39,6 +39,31 @@ def write_paper_figure(experiment: str, result: RunRecord, folder: Path) -> Path
         )
     canvas.save(draw(bands), Path(folder), experiment, dpi=300)
     return Path(folder, f"{experiment}.png")
+
+
+def write_fair_figure(experiment: str, result: RunRecord, folder: Path) -> Path | None:
+    """The paper's step above each method's best, attacked and not. None if none was chosen."""
+    tuned, metric = groups(result), _FIGURES[experiment][0]
+    choices = [group.choice for group in tuned if group.choice]
+    written = [choice.as_written for choice in choices]
+    panels = {
+        "the paper's step, attacked": written,
+        "the paper's step, no attack": [group and group.control for group in written],
+        "each at its best step, attacked": tuned,
+        "each at its best step, no attack": [choice.best_control for choice in choices],
+    }
+    if not (choices and all(map(all, panels.values())) and len(tuned) <= MOST_LINES):
+        return None
+    figure = canvas.new_figure(7.4, 6.2)
+    for ax, (title, shown) in zip(figure.subplots(2, 2).ravel(), panels.items(), strict=True):
+        bands = {g: band for g in shown if g and (band := Band.of(g, metric))}
+        scale = fit(list(bands.values()), [], metric)
+        entries = _draw(ax, bands, scale, metric, mishaps_too=False)
+        ax.set_title(title + "; grey is squeezed" * scale.is_squeezed, size=SMALL, loc="left")
+        ax.set_ylabel(METRIC_NAMES[metric])
+    canvas.legend(figure, entries, loc="outside lower center", ncols=6, columnspacing=1.4)
+    canvas.save(figure, Path(folder), f"{experiment}-fair", dpi=300)
+    return Path(folder, f"{experiment}-fair.png")
 
 
 def _linear(bands: dict[Group, Band]) -> Figure:
@@ -134,12 +159,14 @@ def _first_entry(band: Band, dimension: int) -> Band:
     return replace(band, median=median, low=low, high=high)
 
 
-def _draw(ax: Axes, bands: dict[Group, Band], scale: Scale, metric: str) -> _Entries:
+def _draw(
+    ax: Axes, bands: dict[Group, Band], scale: Scale, metric: str, mishaps_too: bool = True
+) -> _Entries:
     entries: _Entries = []
     for index, (group, band) in enumerate(bands.items()):
         draw_band(ax, band, scale, metric, _style(index))
         label = fitted(_OPTIMIZERS.get(group.label(), group.label()), 20) or "median"
-        trouble = mishaps([group], metric)
+        trouble = mishaps([group], metric) * mishaps_too
         entries.append((Line2D([], [], **_style(index)), label + f"\n({trouble})" * bool(trouble)))
     scale.apply(ax, 8)
     round_axis(ax, list(bands.values()), log=True)

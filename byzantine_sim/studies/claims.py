@@ -1,54 +1,105 @@
-"""The paper's claims, each beside what a run of its bundled scenario measured."""
+"""The paper's claims, each beside what a run of its bundled scenario measured.
+
+A baseline's failure is the attack's work only if it does not fail without one. Each claim is tested
+at the paper's step, and again at the method's own best.
+"""
 
 import math
 import statistics
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from byzantine_sim.labels import number, value_label
+from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.storage.records import RunRecord, Trial
-from byzantine_sim.studies.groups import final_value
+from byzantine_sim.studies.comparison import groups
+from byzantine_sim.studies.groups import METRIC_NAMES, Group, final_value, grouped
 
 _AT_THRESHOLD = 1e-3  # the paper's threshold is rounded to four places
 
 
 class Claim(NamedTuple):
+    """``holds`` is None where the run cannot tell, because its control fails too or is missing."""
+
     claim: str
     test: str
     measured: str
-    holds: bool
+    holds: bool | None
 
 
 def _linear(result: RunRecord) -> Iterator[Claim]:
-    for trial in result.trials:
-        name, end = _optimizer(result, trial), _final(trial, "distance_sq")
-        goal = 1e-4 * float(trial.metrics["distance_sq"][0])
-        # The last few rounds' luck shows in the final value, so the usual level goes beside it.
-        late = trial.metrics["distance_sq"][trial.metrics["round"] >= 0.9 * trial.rounds]
-        measured = f"‖x − x*‖² = {number(end)} (late median {number(statistics.median(late))})"
-        if name != "nsm":
-            test = f"ends above {number(goal)}"
-            yield Claim(f"{name} does not converge", test, measured, end > goal)
+    metric = "distance_sq"
+    goal = 1e-4 * _start(result, metric)
+    for group in grouped(result.trials):
+        if (name := _optimizer(result, group)) != "nsm":
+            yield _failure(f"{name} does not converge", group, group.control, metric, goal)
             continue
+        end, measured = group.final(metric).median, _measured(group, group.control, metric)
         test = f"ends below {number(goal)}, the start / 10,000"
         yield Claim("nsm converges", test, measured, end <= goal)
-        if (prediction := trial.summary["prediction"])["verdict"] == "guaranteed":
-            bound = prediction["bound"]
+        predictions = [trial.summary["prediction"] for trial in group.trials]
+        if all(prediction["verdict"] == "guaranteed" for prediction in predictions):
+            bound = statistics.mean(prediction["bound"] for prediction in predictions)
             test = f"ends below {number(bound)}"
             yield Claim("nsm is within the theorem's bound", test, measured, end <= bound)
+    yield from _at_their_best(result, metric, goal)
 
 
 def _logistic(result: RunRecord) -> Iterator[Claim]:
-    for trial in result.trials:
-        name, end = _optimizer(result, trial), _final(trial, "loss")
-        measured = f"loss {number(end)}, accuracy {number(trial.final['accuracy'])}"
-        if name != "nsm":
-            start = float(trial.metrics["loss"][0])
-            test = f"ends above its start, {number(start)}"
-            yield Claim(f"{name} diverges", test, measured, end > start)
-        elif (least := trial.summary.get("optimal_loss")) is not None:
+    least = result.trials[0].summary.get("optimal_loss")
+    for group in grouped(result.trials):
+        if (name := _optimizer(result, group)) != "nsm":
+            yield _failure(f"{name} diverges", group, group.control, "loss", _start(result, "loss"))
+        elif least is not None:
             test = f"within 5% of the optimum, {least:.5g}"
-            yield Claim("nsm converges", test, measured, end <= 1.05 * least)
+            converges = group.final("loss").median <= 1.05 * least
+            yield Claim("nsm converges", test, _measured(group, group.control, "loss"), converges)
+    if least is not None:
+        yield from _at_their_best(result, "loss", 1.05 * least)
+
+
+def _at_their_best(result: RunRecord, metric: str, goal: float) -> Iterator[Claim]:
+    for group in groups(result):
+        if group.choice is None:
+            continue
+        name, control = _optimizer(result, group), group.choice.best_control
+        if name != "nsm":
+            yield _failure(f"tuned, {name} does not converge", group, control, metric, goal)
+        else:
+            test, converges = f"ends below {number(goal)}", group.final(metric).median <= goal
+            yield Claim("tuned, nsm converges", test, _measured(group, control, metric), converges)
+
+
+def _failure(claim: str, group: Group, control: Group | None, metric: str, level: float) -> Claim:
+    fails = group.final(metric).median > level
+    by_the_attack = control is not None and control.final(metric).median <= level
+    test = f"ends above {number(level)}, and below with no attack"
+    holds = fails if by_the_attack or not fails else None
+    return Claim(claim, test, _measured(group, control, metric), holds)
+
+
+def _measured(group: Group, control: Group | None, metric: str) -> str:
+    def words(one: Group) -> str:
+        return one.median_text(metric) + (f" at {one.choice.label()}" if one.choice else "")
+
+    parts = [f"{METRIC_NAMES[metric]} = {words(group)}"]
+    if metric == "distance_sq" and math.isfinite(group.final(metric).median):
+        # The last few rounds' luck shows in the final value, so the usual level goes beside it.
+        late = [v for t in group.ended for v in t.metrics[metric][_last_tenth(t)].tolist()]
+        parts.append(f"late median {number(statistics.median(late))}")
+    if group.has("accuracy"):
+        parts.append(f"accuracy {group.median_text('accuracy')}")
+    return ", ".join(parts) + (f"; no attack: {words(control)}" if control else "")
+
+
+def _last_tenth(trial: Trial) -> Array:
+    return np.asarray(trial.metrics["round"] >= 0.9 * trial.rounds)
+
+
+def _start(result: RunRecord, metric: str) -> float:
+    return statistics.median(float(trial.metrics[metric][0]) for trial in result.trials)
 
 
 def _threshold(result: RunRecord) -> Iterator[Claim]:
@@ -68,13 +119,14 @@ def _threshold(result: RunRecord) -> Iterator[Claim]:
         else:
             claim, test, holds = "diverges", f"above {high:g}", end > high
         measured = f"median |x₀| = {number(end)}, {len(trials)} seeds"
+        if controls := [_final(t.control, "distance_sq") for t in trials if t.control]:
+            measured += f"; no attack: {number(math.sqrt(statistics.median(controls) / d))}"
         yield Claim(f"at p = {p:g}, nsm {claim}", test, measured, holds)
 
 
-def _optimizer(result: RunRecord, trial: Trial) -> str:
-    return value_label(
-        trial.settings.get("server.optimizer", result.scenario["server"]["optimizer"])
-    )
+def _optimizer(result: RunRecord, group: Group) -> str:
+    written = result.scenario["server"]["optimizer"]
+    return value_label(group.settings.get("server.optimizer", written))
 
 
 def _final(trial: Trial, metric: str) -> float:
