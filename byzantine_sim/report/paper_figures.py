@@ -1,7 +1,7 @@
 """The paper's three figures, and beside them the same comparisons made fair."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -46,7 +46,7 @@ def write_fair_figure(experiment: str, result: RunRecord, folder: Path) -> Path 
     tuned, metric = groups(result), _FIGURES[experiment][0]
     choices = [group.choice for group in tuned if group.choice]
     written = [choice.as_written for choice in choices]
-    panels = {
+    panels: dict[str, Sequence[Group | None]] = {
         "the paper's step, attacked": written,
         "the paper's step, no attack": [group and group.control for group in written],
         "each at its best step, attacked": tuned,

@@ -87,14 +87,8 @@ def _entry(group: Group, metric: str) -> dict[str, Any]:
 def _doubts(group: Group, metric: str) -> Iterator[str]:
     choice = group.choice
     control = (choice and choice.best_control) or group.control
-    edges = choice.edges if choice else []
-    yield from edges
-    if control is None or not _is_attacked(group):
-        return
-    for edge in control.choice.edges if control.choice else ():
-        if edge not in edges:
-            yield f"with no attack, {edge}"
-    if control.ended and control.has(metric):
+    yield from choice.edges if choice else ()
+    if control and control.ended and control.has(metric) and _is_attacked(group):
         start = statistics.median(float(trial.metrics[metric][0]) for trial in control.ended)
         if badness(control.final(metric).median, metric) >= badness(start, metric):
             yield "it ends no better than it starts even with no attack, so the attack is not why"
