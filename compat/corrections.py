@@ -12,4 +12,44 @@ class Correction(NamedTuple):
     places: tuple[str, ...]
 
 
-CORRECTIONS: tuple[Correction, ...] = ()
+def _in(cases: str, keys: str) -> tuple[str, ...]:
+    """These keys of these cases, wherever the working tree computes them."""
+    return tuple(
+        f"{part}/{case}/{before}{key}{after}"
+        for part in ("run", "resume", "predict")
+        for case in cases.split()
+        for key in keys.split()
+        for before in ("", "*/")
+        for after in ("", "/*")
+    )
+
+
+_COMPUTED_ANEW = "histories?written?again"
+_F = f"f f_exceeded f_exceeded_rounds effective_p {_COMPUTED_ANEW}"
+_VERDICTS = "authenticated many-links paper-* tournament verdicts"
+
+CORRECTIONS: tuple[Correction, ...] = (
+    Correction(
+        'A failed tag no longer lowers f, and only stolen keys count towards f = "auto".',
+        (
+            *_in("authenticated keys-and-delay", _F),
+            *_in("keys-and-delay", "x x_sha256 loss distance_sq angle overrun overrun_rounds"),
+            *_in("keys-and-delay", "withstands effective_p_exact gamma bound"),
+        ),
+    ),
+    Correction(
+        "A row is bad while a forged model's poison outweighs the rest of the worker's momentum.",
+        _in("downlink", f"bad links effective_p* critical_p reason {_COMPUTED_ANEW}"),
+    ),
+    Correction(
+        '"Expected to fail" is said only where it can be shown, for a run of that length.',
+        _in(_VERDICTS, "verdict reason"),
+    ),
+    Correction(
+        "The theorem's threshold is no prediction for another optimizer, or for a robust rule.",
+        (
+            *_in("many-links paper-linear verdicts mishaps", "critical_p"),
+            "breakdown/f-follows-p/predicted",
+        ),
+    ),
+)

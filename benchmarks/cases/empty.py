@@ -17,7 +17,7 @@ def run(options: Options) -> None:
     scenario = regression.scenario(regression.write_data(options.scratch), rounds, "ray")
     shape = {"workers": regression.WORKERS, "dimension": regression.DIMENSION}
     layout = {"engine.actors": _ACTORS}
-    six = {**layout, "rounds": rounds, "metrics.every": rounds}
+    six = {**layout, "rounds": rounds, "metrics.every": rounds, "compare": False}
     one = {**six, "server.optimizer": "nsm"}
     with Side("ours") as side:
         side.ask("start_ray")

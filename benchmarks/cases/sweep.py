@@ -16,7 +16,7 @@ def run(options: Options) -> None:
         return
     seeds, rounds = options.size((40, 10_000), (2, 100))
     sweep = {"link.p": [0.1, 0.2, 0.2303, 0.2503, 0.4], "seed": seeds}
-    overrides = {"rounds": rounds, "sweep": sweep}
+    overrides = {"rounds": rounds, "sweep": sweep, "compare": False}
 
     def measure(cores: int) -> Any:
         with Side("ours", cores=cores) as side:

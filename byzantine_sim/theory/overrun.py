@@ -64,14 +64,16 @@ def probability(threat: Threat, master: MasterSpec) -> Chance:
     if not (rows_missing or by_weight) and threat.open_links(workers).all():
         return Chance(more_hit_than(tolerance, threat, workers), exact=True)
     without_attack = replace(threat, attack=Drop())  # the draws are shared by all attacks
-    used, bad = _arrivals(without_attack, workers, sampled, recipe.max_staleness)
-    sizes, overrun = used.sum(axis=1), 0
+    used, bad, kinds = _arrivals(without_attack, workers, sampled, recipe.max_staleness)
+    sizes, overrun = used.sum(axis=1), np.zeros(len(used), bool)
     for size in np.unique(sizes[sizes > 0]).tolist():
         alike = sizes == size
         senders = np.nonzero(used[alike])[1].reshape(-1, size)
         masks = np.take_along_axis(bad[alike], senders, axis=1)
-        overrun += int(pipeline.overrun(masks, recipe.f, recipe.weights(senders)).sum())
-    return Chance(overrun / len(used), exact=False)
+        overrun[alike] = pipeline.overrun(masks, recipe.f, recipe.weights(senders))
+    # Added up kind by kind, since another order would change the last bit of a theorem's step.
+    shares = np.unique(kinds[overrun], return_counts=True)[1] / len(used)
+    return Chance(min(float(shares.sum()), 1.0), exact=False)
 
 
 def lingers(plan: Plan) -> bool:
@@ -114,8 +116,9 @@ def _binomial_tail(counts: Array, n: int, p: float) -> Array:
 @lru_cache(maxsize=32)
 def _arrivals(
     threat: Threat, workers: int, sampled: int, max_staleness: int | None
-) -> tuple[Array, Array]:
-    """By round and worker, whether a row reaches the rule, and whether it is bad.
+) -> tuple[Array, Array, Array]:
+    """By round and worker, whether a row reaches the rule, and whether it is bad. And a number for
+    each round's kind, by its counts of used, bad and rejected rows.
 
     All rounds are drawn at once, and their messages go through the master's screening with no
     payload. The theorem's step can depend on the estimate, so other draws would change results.
@@ -141,7 +144,12 @@ def _arrivals(
     sent, ages, arrivals = sent[order], ages[order], arrivals[order]
     authentic = ~(up & sealed).ravel()[sent]
     screening = screen(np.empty((len(sent), 0)), arrivals, 0, authentic, ages, max_staleness)
-    kept = screening.used if screening else np.arange(len(sent))
+    kept, rejected = screening[:2] if screening else (np.arange(len(sent)), sent[:0])
+    forged = kept[(up | down).ravel()[sent[kept]]]
     used, bad = np.zeros((2, up.size), bool)
-    used[arrivals[kept]], bad[arrivals[kept]] = True, (up | down).ravel()[sent[kept]]
-    return used.reshape(shape), bad.reshape(shape)
+    used[arrivals[kept]] = bad[arrivals[forged]] = True
+    counts = [
+        np.bincount(arrivals[r] // workers, minlength=rounds) for r in (kept, forged, rejected)
+    ]
+    kinds = np.ravel_multi_index(counts, [int(column.max()) + 1 for column in counts])
+    return used.reshape(shape), bad.reshape(shape), np.asarray(kinds)

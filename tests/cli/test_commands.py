@@ -12,7 +12,7 @@ HERE = ("--set", "engine.name=inline", "--set", "engine.tasks=1")
 
 
 def test_run_prints_a_table_and_where_the_files_are_and_report_draws_again(cli):
-    outcome = cli("run", "paper-linear", *HERE, "--set", "rounds=40")
+    outcome = cli("run", "paper-linear", *HERE, "--set", "rounds=40", "--set", "compare=false")
     [folder] = Path("runs").iterdir()
     assert outcome.exit_code == 0
     assert all(
@@ -48,7 +48,7 @@ def test_a_diverged_trial_is_a_quiet_result_and_a_failed_one_is_status_1(cli):
 
 
 def test_dry_run_counts_and_writes_nothing(cli):
-    assert "240 trials" in cli("run", "paper-threshold", "--dry-run").stdout
+    assert "280 trials" in cli("run", "paper-threshold", "--dry-run").stdout
     assert not list(Path().iterdir())
 
 
@@ -116,4 +116,8 @@ def test_reproduce_without_mnist_says_how_to_supply_it_and_does_the_rest(cli, mo
     assert "--data" in outcome.stderr
     assert Path("o/linear.pdf").exists()
     assert not answer["experiments"]["linear"]["claims"][0]["holds"]  # not in 20 rounds
+    assert Path(answer["experiments"]["linear"]["fair_figure"]).exists()
+    holds = {claim["claim"]: claim["holds"] for claim in answer["experiments"]["linear"]["claims"]}
+    assert holds["gd does not converge"] is None  # at the paper's step it fails by itself
+    assert holds["tuned, gd does not converge"] in (True, False)
     assert cli("reproduce", "logistic").exit_code == 2

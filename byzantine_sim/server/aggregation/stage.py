@@ -23,6 +23,11 @@ class Context:
             NumPy arrays and numbers.
     """
 
+    __slots__ = (
+        *("f", "round", "workers", "weights", "state", "kept", "sources", "unmerged"),
+        *("_stream", "_rng"),
+    )
+
     def __init__(
         self,
         f: int,

@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 RAY = ("--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0")
-BRIEF = ("--set=rounds=20", "--no-report", "--json")
+BRIEF = ("--set=rounds=20", "--set=compare=false", "--no-report", "--json")
 
 
 def free_port():

@@ -95,6 +95,7 @@ def refusal(shell):
             "run",
             "lossy-link",
             "--set=engine.name=ray",
+            "--set=compare=false",
             "--no-report",
             "--json",
         )

@@ -28,7 +28,12 @@ def test_the_actors_of_a_killed_node_crowd_onto_the_other(own_cluster, survives)
 
 @pytest.mark.slow
 def test_a_run_that_lost_its_head_resumes_without_the_cluster(own_cluster, shell):
-    study = ("lossy-link", "--set=sweep={}", "--set=engine.checkpoint_seconds=0.1")
+    study = (
+        "lossy-link",
+        "--set=sweep={}",
+        "--set=compare=false",
+        "--set=engine.checkpoint_seconds=0.1",
+    )
     there = ("--set=engine.name=ray", "--address", own_cluster.address, "--out=run")
     run = shell.spawn("byzantine-sim", "run", *study, *there, **own_cluster.token)
     shell.wait_until(lambda: list(shell.folder.glob("run/trials/*/checkpoint-*.npz")), run)
