@@ -133,6 +133,9 @@ class Run:
         run_folder.remove_drafts(summary.folder)
         summary.write(unfinished={plan.id for plan in to_run})
         watcher.planned(summary.entries, len(distinct), to_run)
+        outcomes = (folders[trial].outcome() for trial, plan in distinct.items() if plan.honest)
+        if any(o and o["status"] != "failed" and "honest_loss" not in o["final"] for o in outcomes):
+            watcher.note("Trials of version 0.1.0 have no honest scores. A new --out gives them.")
 
         def restore(plan: Plan) -> dict[str, Any] | None:
             return folders[plan.id].restore(plan.rounds)

@@ -54,6 +54,7 @@ class Link:
         self._memory: dict[str, dict[str, Any]] = {d: {} for d in directions}
         lossless = not (threat.loss or threat.delay)
         self._channel = None if lossless else Channel(threat.loss, threat.delay, n, seed)
+        self._open = threat.open_links(n) if threat.authenticate else None
         self._all_sent = read_only(np.full(n, _SENT))
         self._down_flags: Array | None = None  # of the round under way
         self._down_seconds = 0.0
@@ -99,6 +100,8 @@ class Link:
             passage = self._channel.passage(broadcast.round, parcel, bad)
             parcel, bad, lost, self._channel.held = passage
             flags = _marked(flags, lost, _LOST)
+        if bad is not None and self._open is not None:
+            bad = bad & self._open[parcel.workers]  # without the key, only the original passes
         truth = gradient if misled is None else None
         spent = perf_counter() - began + self._down_seconds
         return Delivery(

@@ -6,10 +6,14 @@ import os
 import shutil
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from byzantine_sim.link.messages import Flag
 from byzantine_sim.plugins import sources
+from byzantine_sim.server.aggregation import PreStep
+from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.storage.files import DRAFT
 from byzantine_sim.storage.run_folder import OWN_FILES
@@ -59,19 +63,31 @@ def _first_corrections(trial: TrialFolder, plan: Plan) -> Iterator[str]:
         and automatic_f(unsealed, count, master.sampled, recipe.pipeline()) != recipe.f
     ):
         yield 'version 0.1.0 counted links whose keys are not stolen towards f = "auto"'
-    sealed = (threat.scope.exposed_links(count) & ~threat.open_links(count)).any()
-    tags_fail = sealed and threat.attacks("up")
-    if recipe.f and (tags_fail or (threat.delay and _had_rejections(trial))):
+    sealed = threat.scope.exposed_links(count) & ~threat.open_links(count)
+    rejected, unkeyed_hits = _tally(trial, sealed) if threat.delay or sealed.any() else (0, 0)
+    if recipe.f and ((sealed.any() and threat.attacks("up")) or (threat.delay and rejected)):
         yield "version 0.1.0 lowered f without proof, for a failed tag or a late message"
+    if unkeyed_hits - rejected > threat.delay * sealed.sum():  # more than can be in flight
+        yield "version 0.1.0 counted hits that changed nothing, and so passed, as bad rows"
+    steps = [stage for stage in recipe.stages if isinstance(stage, PreStep)]
+    lifted = any(a.bounds and b.spreads for a, b in itertools.combinations(steps, 2))
+    if lifted and recipe.pipeline().linear and threat.scope.p:
+        yield "version 0.1.0 took nnm to withstand more than f rows once they are bounded"
     if plan.workers.poisonable:
         yield "version 0.1.0 did not count what a forged model leaves in a worker's momentum"
 
 
-def _had_rejections(trial: TrialFolder) -> bool:
-    try:
-        return any(part["rejected"] for part in trial.parts("totals"))
-    except DamagedError:
-        return True
+def _tally(trial: TrialFolder, sealed: Array) -> tuple[int, int]:
+    """The rejected messages, and the hits on ``sealed`` links that were not lost. The count ends
+    at any damage, since the rounds from there on are played again.
+    """
+    rejected = hits = 0
+    with suppress(DamagedError):
+        for part in trial.parts("truth"):
+            rejected += int(part["rejected"].sum())
+            for hit, lost in (Flag.CORRUPTED, Flag.LOST), (Flag.DOWN_CORRUPTED, Flag.DOWN_LOST):
+                hits += int((part["links"][:, sealed] & (hit | lost).value == hit.value).sum())
+    return rejected, hits
 
 
 def _copy_run(folder: Path) -> Path:

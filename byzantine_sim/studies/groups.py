@@ -7,7 +7,6 @@ trials have no value. They are left out, and counted.
 
 import json
 import math
-from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -43,9 +42,12 @@ class Choice(NamedTuple):
     as_written: "Group | None" = None  # at the scenario's own values, where a grid replaced them
 
     def label(self, separator: str = " / ") -> str:
-        """The chosen values, commonest first."""
-        texts = Counter(", ".join(map(value_label, each.values())) for each in self.values)
-        return separator.join(text or "as written" for text, _ in texts.most_common())
+        """The chosen values in words, with a range where the seeds differ in a number."""
+        alike: dict[str, list[dict[str, Any]]] = {}
+        for each in self.values:
+            alike.setdefault(json.dumps(_ranged([each], blank=True)), []).append(each)
+        texts = (", ".join(map(value_label, _ranged(same).values())) for same in alike.values())
+        return separator.join(text or "as written" for text in texts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +131,17 @@ def grouped(trials: Iterable[Trial], ignoring: Collection[str] = ()) -> list[Gro
             found[written] = Group(settings, [], labels)
         found[written].trials.append(trial)
     return list(found.values())
+
+
+def _ranged(values: Sequence[Any], blank: bool = False) -> Any:
+    """Values that differ only in their numbers as one, with each number's range, or a blank."""
+    first = values[0]
+    if isinstance(first, dict):
+        return {key: _ranged([value[key] for value in values], blank) for key in first}
+    if type(first) not in (int, float):
+        return first
+    ends = dict.fromkeys(map(value_label, (min(values), max(values))))
+    return None if blank else " to ".join(ends)
 
 
 def _needs_name(value: Any) -> bool:

@@ -59,7 +59,7 @@ def probability(threat: Threat, master: MasterSpec) -> Chance:
     if not (threat.attack.traits.reaches_rule and threat.forgeable_links(workers).any()):
         return Chance(0.0, exact=True)
     tolerance = pipeline.tolerance(workers, recipe.f)
-    by_weight = counts is not None and pipeline.linear and tolerance > 0
+    by_weight = counts is not None and pipeline.linear and not recipe.only_mean
     rows_missing = threat.loss or threat.delay or sampled < workers
     if not (rows_missing or by_weight) and threat.open_links(workers).all():
         return Chance(more_hit_than(tolerance, threat, workers), exact=True)

@@ -277,7 +277,7 @@ def simulate(s, shards, start, draws):
             view.untouched = untouched if len(untouched) > 1 else list(originals.values())
         for i, own in originals.items():
             if message := carry("up", i, own):
-                message.bad |= i in misled
+                message.bad = (message.bad or i in misled) and i in forgeable
                 arrivals[t + draws["delay"][t - 1][i]].append(message)
 
         newest, malformed = {}, set()

@@ -214,15 +214,6 @@ def rounding_decides(by_round, expected, scenario, shards, start, draws):
     return False
 
 
-def overrun_is_disputed(scenario, record):
-    """The rounds that the two expected failures at the end of this file stand for."""
-    names = [stage["name"] for stage in scenario["server.aggregate"]]
-    if names[-1] != "mean" or not {"normalize", "clip"} & set(names) or not record["bad"]:
-        return False
-    weighted_pair = scenario["workers.weighting"] == "fedavg" and record["rows"] == 2
-    return weighted_pair or names[1:] == ["nnm", "mean"]
-
-
 def compare(inline, scenario, shards, start):
     """Check one scenario. Return how it went, and the naive simulator's records."""
     try:
@@ -238,9 +229,6 @@ def compare(inline, scenario, shards, start):
     truth = trial.truth
     draws, records = draws_of(scenario, truth["links"]), records_of(trial, truth)
     expected = simulate(scenario, shards, start, draws)
-    for record, naive_record in zip(records[1:], expected[1:], strict=False):
-        if overrun_is_disputed(scenario, naive_record):
-            del record["overrun"]
     if difference := first_difference(records, expected):
         t, wrong = difference
         excused = rounding_decides(t, expected, scenario, shards, start, draws)
@@ -277,7 +265,6 @@ def features(scenario, records):
             "f lowered": record["f"] < records[0]["planned_f"],
             "no rows": not record["rows"],
             "honest scores": record["honest_loss"] >= 0,
-            "overrun disputed": overrun_is_disputed(scenario, record),
         }
         found |= {name for name, happened in events.items() if happened}
     return found
@@ -336,13 +323,11 @@ def overrun_once(inline, sizes, **scenario):
     return play(inline, scenario, shards, np.zeros(1)).truth["overrun"][0]
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="two rows are counted, not weighed")
 def test_the_lighter_of_two_bounded_rows_does_not_overrun_the_weighted_mean(inline):
     server = {"server.aggregate": ["normalize", "mean"], "workers.weighting": "fedavg"}
     assert not overrun_once(inline, [1, 9], link__workers=[0], **server)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="normalize lifts the limit of nnm")
 def test_nnm_withstands_at_most_f_rows_after_they_are_bounded(inline):
     server = {"server.aggregate": ["normalize", "nnm", "mean"], "server.f": 2}
     assert overrun_once(inline, [2] * 7, link__workers=[0, 1, 2], **server)

@@ -48,9 +48,11 @@ def test_only_links_with_stolen_keys_count_towards_an_automatic_f():
     assert bs.predict(scenario, fixed).f == 2
 
 
-def test_fedavg_is_the_weighted_mean_of_the_sampled_workers_models(inline):
+@pytest.mark.parametrize("rule", ["mean", ["bucketing", "mean"]])
+def test_fedavg_is_the_weighted_mean_of_the_sampled_workers_models(inline, rule):
     workers = {"weighting": "fedavg", "participation": 0.5, "local_steps": 4}
-    [trial] = inline(SCENARIO, workers=workers, server__domain="unconstrained").trials
+    server = {"domain": "unconstrained", "aggregate": rule}
+    [trial] = inline(SCENARIO, workers=workers, server=server).trials
     x = np.zeros(3)
     for links in trial.truth["links"]:
         shards, models = [SHARDS[w] for w in np.flatnonzero(links & bs.Flag.SENT)], []
@@ -134,6 +136,13 @@ def test_the_honest_optimum_is_reached_once_the_attackers_are_shut_out(inline):
     [trial] = inline(SCENARIO, link=link, rounds=400, workers__weighting="fedavg").trials
     assert trial.final["honest_distance_sq"] < 1e-12 < 1e-3 < trial.final["distance_sq"]
     assert "No hit link has a stolen key" in trial.summary["note"]
+
+
+def test_a_hit_that_passes_without_the_key_changed_nothing_and_is_not_bad(inline):
+    link = {"workers": [3], "attack": "mimic", "authenticate": True}
+    [trial] = inline({"problem": "quartic", "rounds": 5, "link": link}).trials
+    assert (trial.messages["corrupted"], trial.messages["rejected"]) == (5, 0)
+    assert trial.summary["overrun_rounds"] == trial.summary["prediction"]["effective_p"] == 0
 
 
 def test_a_stolen_key_on_a_hit_link_lets_its_forgeries_in(inline):

@@ -32,6 +32,13 @@ def files(folder):
         ({**NAN, "link.delay": 1}, "lowered f without proof"),
         ({"link.authenticate": True, "server.f": "auto"}, "keys are not stolen"),
         (DOWN, "momentum"),
+        (
+            {"problem": "l1", "link.attack": "mimic", "link.authenticate": True, "server.f": 0},
+            "passed",
+        ),
+        ({"server.aggregate": ["normalize", "nnm", "mean"]}, "nnm"),
+        ({"server.aggregate": ["nnm", "normalize", "mean"]}, None),
+        ({"link.authenticate": True, "server.f": 0, "link.delay": 3, "link.loss": 0.2}, None),
         ({}, None),
         (NAN, None),
         ({"link.delay": 1}, None),

@@ -8,7 +8,7 @@ from annotated_types import Ge, Lt
 
 from byzantine_sim.server.aggregation.order_statistics import mean_around_median
 from byzantine_sim.server.aggregation.stage import Context, PreStep
-from byzantine_sim.server.numerics.means import average
+from byzantine_sim.server.numerics.means import average, weighted_average
 from byzantine_sim.server.numerics.vectors import Array
 
 
@@ -29,6 +29,8 @@ class Bucketing(PreStep):
         order = context.rng.permutation(n)
         context.sources = np.zeros((self.rows_out(n), n), bool)
         context.sources[np.arange(n) // self.size, order] = True
+        if context.weights is not None:
+            return weighted_average(context.sources * context.weights / context.weights.max(), rows)
         full, spare = divmod(n, self.size)
         buckets = np.empty((self.rows_out(n), d), rows.dtype)
         if full:

@@ -104,7 +104,7 @@ class Monna(HonestMajority, Rule):
 class NearestNeighbourMixing(HonestMajority, Mixing):
     """Each row becomes the mean of its n − f nearest rows, itself included."""
 
-    transparent = True
+    transparent = spreads = True
 
     def sources(self, rows: Array, context: Context) -> Array:
         n = len(rows)
@@ -113,10 +113,6 @@ class NearestNeighbourMixing(HonestMajority, Mixing):
         neighbours = np.zeros((n, n), bool)
         neighbours[np.arange(n)[:, None], smallest(squared, n - context.f)] = True
         return neighbours
-
-    def tolerance(self, n: int, f: int, later: int, linear: bool) -> int:
-        # With more than f bad rows, one of them is mixed into every row.
-        return min(f, later)
 
     def scratch_bytes(self, n: int, d: int, itemsize: int) -> int:
         return distance_bytes(n, d, itemsize)

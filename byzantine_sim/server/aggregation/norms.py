@@ -23,6 +23,7 @@ class _FixedBound(PreStep):
     """Limits every row's pull, so that in a mean the majority outweighs the rest."""
 
     uses_f = False
+    bounds = True
 
     def tolerance(self, n: int, f: int, later: int, linear: bool) -> int:
         return max(later, (n - 1) // 2) if linear else later

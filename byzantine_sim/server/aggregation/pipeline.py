@@ -85,19 +85,19 @@ class Pipeline:
         withstood = self._rule.tolerance(last, f)
         for step, rows in zip(reversed(self._pre_steps), reversed(counts), strict=True):
             withstood = step.tolerance(rows, f, withstood, self.linear)
-        return max(0, withstood)
+        return max(0, min(withstood, f) if any(s.spreads for s in self._pre_steps) else withstood)
 
     def overrun(self, bad: Array, f: int, weights: Array | None = None) -> Array:
         """Whether the adversary controls the output, for a mask of the bad rows, or a stack of
         such masks. Where the mean weights bounded rows, half the weight is what it takes.
         """
-        most = self.tolerance(bad.shape[-1], f)
-        outnumbered: Array = bad.sum(axis=-1) > most
-        if weights is None or not (most and self.linear):
+        outnumbered: Array = bad.sum(axis=-1) > self.tolerance(bad.shape[-1], f)
+        if weights is None or not self.linear:
             return outnumbered
         outweighed: Array = 2 * (bad * weights).sum(axis=-1) >= weights.sum(axis=-1)
-        counts_rows = self.uses_f or any(step.merges for step in self._pre_steps)
-        return outweighed | outnumbered if counts_rows else outweighed
+        steps = self._pre_steps
+        by_weight = any(s.bounds for s in steps) and not any(s.uses_f or s.merges for s in steps)
+        return outweighed if by_weight else outweighed | outnumbered
 
     def scratch_bytes(self, n: int, d: int, itemsize: int) -> int:
         """Roughly the memory needed beyond the input, state included."""

@@ -109,6 +109,10 @@ class PreStep(Stage):
 
     # Whether an output row no longer stands for the worker in its place, even if the count stays.
     merges: ClassVar[bool] = False
+    # Whether it limits every row's length, so that in a mean it takes half the weight to win.
+    bounds: ClassVar[bool] = False
+    # Whether one bad row more than f gets into every row, whatever comes before or after.
+    spreads: ClassVar[bool] = False
 
     def rows_out(self, n: int) -> int:
         return n
