@@ -1,5 +1,8 @@
 """The picture of a breakdown search: its probes, and the share of seeds that still converge."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -9,8 +12,24 @@ from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import BLUE, GREEN, ORANGE, VERMILION, Picture, fitted
 from byzantine_sim.report.scale import Scale
 from byzantine_sim.server.numerics.vectors import Array
-from byzantine_sim.studies.breaking_point import COLUMNS, BreakingPoint
+from byzantine_sim.studies.breaking_point import COLUMNS, BreakingPoint, Probe
 from byzantine_sim.studies.groups import METRIC_NAMES, worst_value
+
+
+def brackets(probes: Sequence[Probe]) -> Array:
+    """For each seed, the last p at which it converged and the next at which it did not.
+
+    Both are minus infinity if it never converged, and infinity if it never stopped.
+    """
+    by_seed: dict[int, list[Probe]] = {}
+    for probe in probes:
+        by_seed.setdefault(probe.seed, []).append(probe)
+    found = []
+    for own in by_seed.values():
+        low = max((probe.p for probe in own if probe.converged), default=-math.inf)
+        high = min((probe.p for probe in own if probe.p > low), default=math.inf)
+        found.append((low, low) if low < 0 else (high, high) if high > 1 else (low, high))
+    return np.array(found)
 
 
 def share_converging(breaking_points: Array, ps: Array) -> Array:
@@ -45,8 +64,8 @@ def transition(breakdown: BreakingPoint) -> Picture:
     left.set_ylabel(f"final {METRIC_NAMES[metric]}")
     entries: list[tuple[Artist, str]] = [(good, "converged"), (bad, "did not converge")]
 
-    if breakdown.brackets:
-        known = _draw_brackets(right, np.array(breakdown.brackets), ps.max())
+    if breakdown.seed_by_seed:
+        known = _draw_brackets(right, brackets(probes), ps.max())
         how = (
             "Bisection brackets each seed's breaking point: the line steps at the brackets' "
             "middles, and the blue band spans their ends."

@@ -69,7 +69,7 @@ class BreakingPoint:
     title: str
     probes: tuple[Probe, ...] = field(repr=False)
     theory: str = ""  # what ``predicted`` means, or why there is none
-    brackets: tuple[Bracket, ...] = field(default=(), repr=False)  # if each seed has its own
+    seed_by_seed: bool = True  # or else all seeds were tried at each p
 
 
 class Search:
@@ -112,8 +112,8 @@ class Search:
             if (self._options.low + self._high) / 2 <= nested:
                 brackets = self._seed_by_seed(engine)
                 if max(p for _, p in self._probes) <= nested:
-                    return self._answer(sorted(brackets).__getitem__, tuple(brackets))
-            return self._answer(partial(self._all_together, engine), ())
+                    return self._answer(sorted(brackets).__getitem__, seed_by_seed=True)
+            return self._answer(partial(self._all_together, engine), seed_by_seed=False)
 
     def _seed_by_seed(self, engine: Engine) -> list[Bracket]:
         """For each seed, the two p between which it breaks."""
@@ -183,7 +183,7 @@ class Search:
         converged = self._sign * end <= self._sign * self._targets[seed]
         return Probe(seed, p, None if math.isnan(end) else end, converged)
 
-    def _answer(self, ranked: Callable[[int], Bracket], own: tuple[Bracket, ...]) -> BreakingPoint:
+    def _answer(self, ranked: Callable[[int], Bracket], seed_by_seed: bool) -> BreakingPoint:
         """``ranked`` gives the seeds' brackets by their place, lowest first."""
         options, count = self._options, len(self._seeds)
         median = statistics.median(sum(ranked(i)) / 2 for i in ((count - 1) // 2, count // 2))
@@ -216,7 +216,7 @@ class Search:
             title=self._planner.scenario.title,
             probes=tuple(self._probes.values()),
             theory=theory,
-            brackets=own,
+            seed_by_seed=seed_by_seed,
         )
 
     def _criterion(self) -> str:

@@ -13,7 +13,8 @@ from byzantine_sim.report.bands import Band, bound
 from byzantine_sim.report.curves import curves
 from byzantine_sim.report.scale import Scale
 from byzantine_sim.report.timeline import binned
-from byzantine_sim.report.transition import share_converging
+from byzantine_sim.report.transition import brackets, share_converging
+from byzantine_sim.studies.breaking_point import Probe
 from byzantine_sim.studies.comparison import groups, ranking
 
 INLINE = {"engine.name": "inline", "engine.tasks": 1}
@@ -132,7 +133,14 @@ def test_the_timeline_of_ten_thousand_workers_needs_little_memory():
 
 
 def test_the_share_that_converges_comes_from_brackets_and_not_from_the_probes_at_each_p():
-    ends = np.array([[0.25, 0.5], [0.5, 0.75], [math.inf] * 2, [-math.inf] * 2])
+    searches = [
+        {0: True, 0.5: False, 0.25: True},
+        {0: True, 0.5: True, 0.75: False},
+        {0: True, 0.5: True, 1: True},
+        {0: False},
+    ]
+    ends = brackets([Probe(i, p, 1, ok) for i, s in enumerate(searches) for p, ok in s.items()])
+    assert ends.tolist() == [[0.25, 0.5], [0.5, 0.75], [math.inf] * 2, [-math.inf] * 2]
     shares = share_converging(ends.mean(axis=1), np.array([0.1, 0.5, 0.9]))
     assert shares.tolist() == [0.75, 0.5, 0.25]
 
