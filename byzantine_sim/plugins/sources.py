@@ -12,7 +12,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from types import FrameType
+from traceback import walk_stack
 from typing import Any, NamedTuple, TypeAlias
 from warnings import catch_warnings
 
@@ -99,14 +99,14 @@ def edited_since(time: float, folders: Sequence[str]) -> list[str]:
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     if event != "exec" or not (file := getattr(arguments[0], "co_filename", "")).endswith(".py"):
         return
-    path = Path(file).absolute()
-    if is_users_file(str(path)) and not path.is_relative_to(_PACKAGE) and (digest := _digest(path)):
-        root, name = _split(path)
-        _ran[name] = Version(root, digest)
-        frame: FrameType | None = sys._getframe(1)
-        while frame and not Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
-            frame = frame.f_back
-        (_by_us.add if frame else _by_us.discard)(name)
+    with suppress(OSError, TypeError):  # an error here would fail the import that caused the event
+        path = Path(file).absolute()
+        if is_users_file(str(path)) and not path.is_relative_to(_PACKAGE) and path.is_file():
+            root, name = _split(path)
+            _ran[name] = Version(root, _digest(path))
+            callers = (Path(frame.f_code.co_filename) for frame, _ in walk_stack(sys._getframe(1)))
+            by_us = any(caller.is_relative_to(_PACKAGE) for caller in callers)
+            (_by_us.add if by_us else _by_us.discard)(name)
 
 
 def _loaded() -> dict[str, tuple[str, list[str]]]:

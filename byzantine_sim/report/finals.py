@@ -23,8 +23,13 @@ def tournament(every: Sequence[Group], ranks: Sequence[Rank], metric: str) -> Pi
     keys, attacks, top = defence_keys(every), axes(every)[ATTACK], ranks[:_MOST_LABELS]
     met = {(group.label(keys), group.labels[ATTACK]): group for group in every}
     cells = [[rank.group, *(met.get((rank.defence, a)) for a in attacks)] for rank in top]
-    ax, caption = _heat(cells, [rank.defence for rank in top], ["worst case", *attacks], metric)
-    ax.axvline(0.5, color="white", linewidth=7, zorder=1)
+    columns = ["worst case", *attacks]
+    if top[0].group.control:
+        cells = [[*row, rank.group.control] for row, rank in zip(cells, top, strict=True)]
+        columns.append("no attack")
+    ax, caption = _heat(cells, [rank.defence for rank in top], columns, metric)
+    for gap in [0.5, len(attacks) + 0.5][: len(columns) - len(attacks)]:
+        ax.axvline(gap, color="white", linewidth=7, zorder=1)
     ax.get_xticklabels()[0].set_fontweight("bold")
     for row, rank in enumerate(top):
         if math.isnan(rank.worst):

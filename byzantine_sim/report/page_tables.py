@@ -34,7 +34,8 @@ class Table(NamedTuple):
 def settings_table(result: RunRecord, every: Sequence[Group], metric: str) -> Table:
     shown = best_first(every, metric)[:_MOST_ROWS]
     several = any(len(group.trials) > 1 for group in every)
-    others = [m for m in ("loss", *HONEST) if m != metric and any(g.has(m) for g in shown)]
+    wanted = HONEST if every[0].choice else ("loss", *HONEST)  # a tuned table is wide as it is
+    others = [m for m in wanted if m != metric and any(g.has(m) for g in shown)]
 
     def medians(name: str, heading: str) -> _Column:
         return Cell(heading, "number", "median" * several), [_median(g, name) for g in shown]

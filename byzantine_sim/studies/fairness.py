@@ -88,6 +88,8 @@ def _doubts(group: Group, metric: str) -> Iterator[str]:
     choice = group.choice
     control = (choice and choice.best_control) or group.control
     yield from choice.edges if choice else ()
+    if choice and not any(choice.values):
+        yield "no grid fits it, so it is not tuned"
     if control and control.ended and control.has(metric) and _is_attacked(group):
         start = statistics.median(float(trial.metrics[metric][0]) for trial in control.ended)
         if badness(control.final(metric).median, metric) >= badness(start, metric):

@@ -123,6 +123,14 @@ def test_a_baseline_that_fails_by_itself_is_pointed_out(inline):
     assert warning.startswith("gd: it ends no better than it starts even with no attack")
 
 
+def test_a_setting_that_no_grid_fits_is_pointed_out(inline):
+    compare = {"best_of": [GAMMA], "grid": {"when": {"server.optimizer": "nsm"}, GAMMA: GAMMAS}}
+    result = inline(BASE, sweep={"server.optimizer": ["nsm", "sign"]}, compare=compare)
+    assert result.summary["comparison"]["warnings"] == [
+        "sign: no grid fits it, so it is not tuned."
+    ]
+
+
 def test_table_report_and_json_carry_both_and_a_plain_run_is_extended(cli):
     Path("s.toml").write_text(
         'rounds = 20\nproblem = "l1"\nlink.p = 0.2\nengine = "inline"\n'
