@@ -59,6 +59,9 @@ class MetricSettings:
 class CompareSettings:
     control: bool = False
     best_of: list[str] = field(default_factory=list)
+    metric: (
+        Literal["accuracy", "distance_sq", "loss", "honest_distance_sq", "honest_loss"] | None
+    ) = None
     grid: Any = None
     spare_seeds: Annotated[int, Ge(1), Le(100)] = 2
 

@@ -39,11 +39,21 @@ def axes(among: Sequence[Group]) -> dict[str, list[str]]:
 
 
 def main_metric(result: RunRecord) -> str:
-    """Test accuracy, else ``distance_sq``, else loss: the first that all the trials have."""
+    """``compare.metric``, test accuracy, ``distance_sq`` or loss: the first that all have."""
     every = grouped(result.trials)
     scored = [group for group in every if group.ended] or [g for g in every if g.has("loss")]
-    shared = (m for m in ("accuracy", "distance_sq") if scored and all(g.has(m) for g in scored))
-    return next(shared, "loss")
+
+    def shared(metric: str) -> bool:
+        recorded = all(metric in trial.final for group in scored for trial in group.ended)
+        return bool(scored) and recorded and all(group.has(metric) for group in scored)
+
+    wanted = filter(None, (asked_metric(result), "accuracy", "distance_sq"))
+    return next(filter(shared, wanted), "loss")
+
+
+def asked_metric(result: RunRecord) -> str | None:
+    metric: str | None = result.scenario.get("compare", {}).get("metric")
+    return metric
 
 
 def best_first(among: Sequence[Group], metric: str) -> list[Group]:

@@ -5,7 +5,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from byzantine_sim.storage.records import RunRecord
-from byzantine_sim.studies.comparison import defence_keys, groups, main_metric, mishaps
+from byzantine_sim.studies.comparison import (
+    asked_metric,
+    defence_keys,
+    groups,
+    main_metric,
+    mishaps,
+)
 from byzantine_sim.studies.groups import Group, badness
 
 
@@ -58,13 +64,14 @@ def warnings(result: RunRecord) -> list[str]:
         for group in every
         for doubt in _doubts(group, metric)
     )
-    return list(dict.fromkeys(found))
+    lacking = f"Not every trial has {asked_metric(result)}, so {metric} is compared."
+    return [lacking] * (asked_metric(result) not in (None, metric)) + list(dict.fromkeys(found))
 
 
 def as_data(result: RunRecord) -> dict[str, Any] | None:
     """The summary's ``comparison``. None if the scenario asks for none."""
     every, metric = groups(result), main_metric(result)
-    if not (every[0].choice or every[0].control):
+    if not (every[0].choice or every[0].control or asked_metric(result)):
         return None
     settings = [{"settings": group.settings, **_entry(group, metric)} for group in every]
     return {"metric": metric, "settings": settings, "warnings": warnings(result)}

@@ -19,15 +19,22 @@ def finals(result, key, metric="distance_sq"):
     return values
 
 
-def test_the_papers_claims_hold(cli, shared):
-    outcome = cli("reproduce", "--data", shared / "data/mnist", "--json")
+def test_the_papers_claims_hold_but_for_baselines_that_fail_by_themselves(cli, shared):
+    outcome = cli(
+        "reproduce", "--data", shared / "data/mnist", "--json", "--set=compare.best_of=[]"
+    )
     experiments = json.loads(outcome.stdout)["experiments"]
     holds = {name: [claim["holds"] for claim in e["claims"]] for name, e in experiments.items()}
-    assert holds == {"linear": [True] * 7, "logistic": [True] * 6, "threshold": [True] * 6}
+    baselines = [None, None, True, True, True]  # GD and NAG fail at the paper's step unattacked
+    assert holds == {
+        "linear": [True, True, *baselines],
+        "logistic": [True, *baselines],
+        "threshold": [True] * 6,
+    }
 
 
 def test_linear_regression_over_twelve_seeds():
-    result = bs.run("paper-linear", {"engine": "inline", "sweep.seed": 12})
+    result = bs.run("paper-linear", {"engine": "inline", "sweep.seed": 12, "compare": False})
     ranges = {
         "nsm": (7e-6, 1.3e-4),
         "gd": (390, 524),
@@ -43,7 +50,7 @@ def test_linear_regression_over_twelve_seeds():
 
 def test_many_links():
     ranges = [(0, 3e-4), (480, 840), (0.02, 0.09), (410, 630), (5, 8), (0.001, 0.002)]
-    cases = finals(bs.run("many-links"), "case")
+    cases = finals(bs.run("many-links", {"compare": False}), "case")
     for (name, values), (low, high) in zip(cases.items(), ranges, strict=True):
         assert low <= statistics.median(values) <= high, name
 
@@ -61,7 +68,10 @@ def test_the_mlp_on_mnist(shared):
         nsm,
     ]
     named = [{"name": str(i), **case} for i, case in enumerate(cases)]
-    result = bs.run("federated-mnist", {"data.path": shared / "data/mnist", "sweep.case": named})
+    result = bs.run(
+        "federated-mnist",
+        {"data.path": shared / "data/mnist", "sweep.case": named, "compare": False},
+    )
     last = [trial.metrics["accuracy"] for trial in result.trials]
     clean, alie, round_gd, round_nsm, message_gd, message_nsm = (values[-1] for values in last)
     print(clean, alie, round_gd, round_nsm, message_gd, message_nsm)
@@ -72,6 +82,6 @@ def test_the_mlp_on_mnist(shared):
 
 @pytest.mark.skipif(not FASHION.exists(), reason="needs Debian's dataset-fashion-mnist")
 def test_the_cnn_on_fashion_mnist():
-    [trial] = bs.run("federated-fashion", {"data.path": FASHION}).trials
+    [trial] = bs.run("federated-fashion", {"data.path": FASHION, "compare": False}).trials
     print(trial.final)
     assert trial.final["accuracy"] > 0.8

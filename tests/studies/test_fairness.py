@@ -131,6 +131,16 @@ def test_a_setting_that_no_grid_fits_is_pointed_out(inline):
     ]
 
 
+@pytest.mark.parametrize(("scope", "metric"), [("fixed", "honest_loss"), ("round", "distance_sq")])
+def test_values_are_chosen_by_the_metric_that_is_asked_for_if_it_applies(inline, scope, metric):
+    compare = {"best_of": [GAMMA], "metric": "honest_loss"}
+    result = inline(BASE, link__scope=scope, sweep={GAMMA: GAMMAS, "seed": 2}, compare=compare)
+    comparison = result.summary["comparison"]
+    best = min(result.trials[1::2], key=lambda trial: trial.final[metric]).settings[GAMMA]
+    assert (comparison["metric"], comparison["settings"][0]["chosen"][0]) == (metric, {GAMMA: best})
+    assert any("Not every" in text for text in comparison["warnings"]) == (scope == "round")
+
+
 def test_table_report_and_json_carry_both_and_a_plain_run_is_extended(cli):
     Path("s.toml").write_text(
         'rounds = 20\nproblem = "l1"\nlink.p = 0.2\nengine = "inline"\n'
