@@ -61,10 +61,29 @@ def random_scenario(rng):
     }
 
 
+def close_call(rng):
+    """A method that works, on whole rounds, with a p near where it stops working."""
+    scenario = random_scenario(rng)
+    scale = float(rng.choice([3, 10, 30]))
+    link = {"attack": "away", "p": rng.uniform(0.45, 0.7)}
+    step = {"name": "constant", "gamma": 10 ** rng.uniform(-1.5, 1)}
+    optimizer = str(rng.choice(["nsm", "gd", "gd"]))
+    if optimizer == "gd":
+        step["gamma"] = 10 ** rng.uniform(-3.5, -2)
+        reverse = {
+            "attack": {"name": "reverse", "scale": scale},
+            "p": rng.uniform(1, 3) / (1 + scale),
+        }
+        link = reverse if rng.random() < 0.5 else {"attack": "away", "p": rng.uniform(0.02, 0.4)}
+    problem = {"name": "least-squares", "dimension": int(rng.choice([1, 3])), "samples": 60}
+    server = {"optimizer": optimizer, "step": step}
+    return scenario | {"problem": problem, "workers": {"count": 2}, "link": link, "server": server}
+
+
 def check(inline, count):
     rng, reasons, escaped = np.random.default_rng(0), Counter(), 0
-    for _ in range(count):
-        scenario = random_scenario(rng)
+    for index in range(count):
+        scenario = (random_scenario if index % 3 else close_call)(rng)
         try:
             if assess(Planner(read(scenario, {"seed": 0})).plans()[0]).verdict == "no guarantee":
                 continue
@@ -90,7 +109,7 @@ def check(inline, count):
 
 
 def test_no_verdict_is_contradicted(inline):
-    reasons, _ = check(inline, 300)
+    reasons, _ = check(inline, 450)
     assert len(reasons) == 5  # the guarantee, and each way to fail
 
 
