@@ -32,40 +32,44 @@ class Version(NamedTuple):
 
 Sources: TypeAlias = dict[str, Version]  # by name, such as lab/tools.py, so that a study can move
 
-_ran: Sources = {}
-_by_us: set[str] = set()  # those that a run loaded, and not the caller
+
+class _File(NamedTuple):
+    name: str
+    version: Version
+    by_us: bool  # whether a run loaded it, and not the caller
+
+
+_files: dict[Path, _File] = {}  # in the order in which they were run
 _watching = False
 
 
-def watch(folders: Sequence[str] = ()) -> None:
-    """Start a run. Code that an earlier run loaded is loaded anew, if any of it has changed."""
+def watch(folders: Sequence[str] = (), reload: bool = True) -> None:
+    """Start a run. With ``reload``, code that an earlier run loaded is loaded anew if any of it
+    has changed. That is no use to a live object, which would keep the old code.
+    """
     global _watching
     if not _watching:
         sys.addaudithook(_on_event)
         _watching = True
     loaded = _loaded()
-    for name in _ran.keys() - loaded.keys():
-        del _ran[name]
-    _by_us.intersection_update(_ran)
-    if any(_on_disk(name, _ran[name].root, folders) != _ran[name].digest for name in _by_us):
-        for name in _by_us:
-            del _ran[name]
-            for module in loaded.pop(name)[1]:
+    for path in _files.keys() - loaded.keys():
+        del _files[path]
+    ours = {path: file for path, file in _files.items() if file.by_us and reload}
+    if any(_on_disk(name, root, folders) != digest for name, (root, digest), _ in ours.values()):
+        for path in ours:
+            del _files[path]
+            for module in loaded.pop(path):
                 _unload(module)
-        _by_us.clear()
         importlib.invalidate_caches()
-    for name, (root, _) in loaded.items():
-        if name not in _ran:
-            _ran[name] = Version(root, _digest_if_older(Path(root, name)))
-        elif name not in _by_us and _digest(Path(root, name)) not in (
-            "",
-            _ran[name].digest.rstrip("?"),
-        ):
-            log.warning("%s was edited after you imported it, and its old code is run.", name)
+    for path in loaded:
+        if (file := _files.get(path)) is None:
+            _record(path, _digest_if_older(path), by_us=False)
+        elif path not in ours and _digest(path) not in ("", file.version.digest.rstrip("?")):
+            log.warning("%s was edited after you imported it, and its old code is run.", file.name)
 
 
 def ran() -> Sources:
-    return dict(_ran)
+    return {file.name: file.version for file in _files.values()}
 
 
 def merged(earlier: Sources, later: Sources) -> Sources:
@@ -76,17 +80,18 @@ def merged(earlier: Sources, later: Sources) -> Sources:
 
 def changed(recorded: Sources) -> list[str]:
     """The files that would not run now as they did then."""
+    loaded = ran()
     return [
         name
         for name, (root, digest) in recorded.items()
-        if (now := _ran[name].digest if name in _ran else _on_disk(name, root)) != digest
+        if (now := loaded[name].digest if name in loaded else _on_disk(name, root)) != digest
         and (now or Path(root).exists())  # libraries generate modules in temporary folders
     ]
 
 
 def edited_since(time: float, folders: Sequence[str]) -> list[str]:
     """Where nothing was recorded: the files that may have been run, and are newer than that."""
-    paths = {Path(version.root, name) for name, version in _ran.items()}
+    paths = set(_files)
     pending = list(map(Path, folders))
     while pending:
         folder = pending.pop()
@@ -102,22 +107,26 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     with suppress(OSError, TypeError):  # an error here would fail the import that caused the event
         path = Path(file).absolute()
         if is_users_file(str(path)) and not path.is_relative_to(_PACKAGE) and path.is_file():
-            root, name = _split(path)
-            _ran[name] = Version(root, _digest(path))
             callers = (Path(frame.f_code.co_filename) for frame, _ in walk_stack(sys._getframe(1)))
-            by_us = any(caller.is_relative_to(_PACKAGE) for caller in callers)
-            (_by_us.add if by_us else _by_us.discard)(name)
+            _record(path, _digest(path), any(each.is_relative_to(_PACKAGE) for each in callers))
 
 
-def _loaded() -> dict[str, tuple[str, list[str]]]:
-    """Each loaded file's root, and its modules. The main script is left to the fingerprints, or
-    editing its sweep would cost all its trials.
+def _record(path: Path, digest: str, by_us: bool) -> None:
+    root, name = _split(path)
+    _files.pop(path, None)
+    if any(file.name == name and other in _loaded() for other, file in _files.items()):
+        root, name = path.anchor, path.relative_to(path.anchor).as_posix()
+    _files[path] = _File(name, Version(root, digest), by_us)
+
+
+def _loaded() -> dict[Path, list[str]]:
+    """The modules of each loaded file. The main script is left to the fingerprints, or editing
+    its sweep would cost all its trials.
     """
-    found: dict[str, tuple[str, list[str]]] = {}
+    found: dict[Path, list[str]] = {}
     for key, module in list(sys.modules.items()):
         if isinstance(module, type(sys)) and is_users(module) and "_main__" not in module.__name__:
-            root, name = _split(Path(str(module.__file__)))
-            found.setdefault(name, (root, []))[1].append(key)
+            found.setdefault(Path(str(module.__file__)), []).append(key)
     return found
 
 

@@ -17,6 +17,7 @@ from byzantine_sim.scenario.components import ATTACK, OPTIMIZER, STEP, Builder, 
 from byzantine_sim.scenario.fields import changed, fill, shown
 from byzantine_sim.scenario.learning import Task, Tasks
 from byzantine_sim.scenario.library import Library
+from byzantine_sim.scenario.nesting import placeholders, writable
 from byzantine_sim.scenario.notes import notes
 from byzantine_sim.scenario.reading import Scenario
 from byzantine_sim.scenario.sections import EngineSettings, Settings
@@ -45,7 +46,7 @@ class Planner:
         listed = [Path(str(folder)) for folder in folders] if isinstance(folders, list) else []
         self.loader = Loader([*listed, scenario.folder, Path.cwd()])
         self.library = Library()
-        self._builder = Builder(self.loader, lambda: sources.watch(self.loader.folders))
+        self._builder = Builder(self.loader, self._watch_sources)
         self._tasks = Tasks(self._builder, self.library)
         with located(scenario.name):
             self.engine = fill(EngineSettings, scenario.table["engine"], "engine")
@@ -65,6 +66,10 @@ class Planner:
                 raise
             where = ", ".join(f"{key} = {shown(value)}" for key, value in variant.settings.items())
             raise InputError(f"{error} (In the trial with {where}.)") from error
+
+    def _watch_sources(self) -> None:
+        live = placeholders(writable({**self.scenario.table, "data": None}))
+        sources.watch(self.loader.folders, reload=not live)
 
     def _plan(self, variant: Variant, needs_optimum: bool) -> Plan:
         settings, build = fill(Settings, variant.table, ""), self._builder.build

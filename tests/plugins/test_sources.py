@@ -88,6 +88,17 @@ def test_also_in_a_copy_of_the_study_and_in_another_process(study):
     assert bs.load(copy / "out").trials[0].x_sha256 == built_in(study, 3)
 
 
+def test_a_module_that_an_earlier_run_loaded_stays_known_when_pythons_path_changes(study):
+    other = study.with_name("other")
+    other.mkdir()
+    (other / "earlier_rule.py").write_text("def first(rows):\n    return rows[0]\n")
+    run(study, **{"plugins": [str(other)], "server.aggregate": "earlier_rule:first"})
+    sys.path.remove(str(other))
+    shutil.rmtree(study / "out")
+    run(study)
+    assert "in the folder already" in command("resume", study / "out")
+
+
 def test_a_comment_or_a_file_that_was_not_run_changes_nothing(study):
     run(study)
     (study / "lab/tools.py").write_text("# Reverses.\n\n" + TOOLS.format(2))
@@ -105,6 +116,17 @@ def test_code_that_the_caller_imported_is_not_reloaded_behind_their_back(study, 
     assert "lab/tools.py was edited after you imported it" in caplog.text
     importlib.reload(tools)
     assert run(study) == built_in(study, 30)
+
+
+def test_a_live_object_that_holds_old_code_does_not_pass_for_new(study, caplog):
+    (study / "study_attack.py").write_text(WAYS["package"])
+    bs.run(study / "s.toml")
+    live = {"link.attack": importlib.import_module("study_attack").attack}
+    (study / "lab/tools.py").write_text(TOOLS.format(30))
+    assert run(study, **live) == built_in(study, 2)
+    assert "its old code is run" in caplog.text
+    importlib.reload(sys.modules["lab.tools"])
+    assert run(study, **live) == built_in(study, 30)
 
 
 def test_without_a_record_the_files_dates_decide(study):
