@@ -100,6 +100,12 @@ CASES = {
         },
         predict=False,
     ),
+    "unchanged-hits": Case(
+        {**_SMALL, "problem": "l1", "link.attack": "mimic", "link.authenticate": True}
+    ),
+    "bounded-nnm": Case(
+        {**_SMALL, "server.aggregate": ["normalize", "nnm", "mean"], "server.f": 1}
+    ),
     "estimated-step": Case(
         {**_SMALL, "link.p": 0.02, "workers.participation": 0.5, "server.step": "theorem"}
     ),

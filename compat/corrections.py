@@ -42,6 +42,17 @@ CORRECTIONS: tuple[Correction, ...] = (
         _in("downlink", f"bad links effective_p* critical_p reason {_COMPUTED_ANEW}"),
     ),
     Correction(
+        "A hit that passes authentication without the key changed nothing, and is not a bad row.",
+        _in("unchanged-hits", f"bad f_exceeded* overrun* {_COMPUTED_ANEW}"),
+    ),
+    Correction(
+        "nnm withstands at most f bad rows, also when they are bounded first.",
+        _in(
+            "bounded-nnm",
+            f"overrun* withstands effective_p critical_p gamma bound {_COMPUTED_ANEW}",
+        ),
+    ),
+    Correction(
         '"Expected to fail" is said only where it can be shown, for a run of that length.',
         _in(_VERDICTS, "verdict reason"),
     ),
