@@ -11,12 +11,15 @@ from byzantine_sim.api.results import Result
 from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.labels import number, value_label
 from byzantine_sim.scenario.catalogue import catalogue, signature
+from byzantine_sim.simulation.recording import HONEST_METRICS
 from byzantine_sim.studies import comparison, fairness
 from byzantine_sim.studies.claims import Claim
-from byzantine_sim.studies.groups import HONEST, METRIC_NAMES, Group
+from byzantine_sim.studies.groups import METRIC_NAMES, Group
 
 _MOST_ROWS = 40
-_HEADINGS = {"loss": "loss"} | {m: METRIC_NAMES[m] for m in ("distance_sq", "accuracy", *HONEST)}
+_HEADINGS = {"loss": "loss"} | {
+    m: METRIC_NAMES[m] for m in ("distance_sq", "accuracy", *HONEST_METRICS)
+}
 
 
 def _print(terminal: Terminal, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -54,7 +57,7 @@ def _settings_columns(result: Result, metric: str) -> list[fairness.Column]:
     median = "median " * any(len(group.trials) > 1 for group in groups)
     beside = [*fairness.control_columns(groups, metric), *fairness.written_columns(groups, metric)]
     # A tuned table has no room for scores that were not compared.
-    wanted = [m for m in _HEADINGS if m == metric or m in HONEST or not groups[0].choice]
+    wanted = [m for m in _HEADINGS if m == metric or m in HONEST_METRICS or not groups[0].choice]
     columns = [_column(key, (g.labels[key] for g in groups)) for key in groups[0].settings]
     columns += fairness.chosen_columns(result, groups)
     columns.append(_column("status", map(_status, groups)))

@@ -44,6 +44,10 @@ class Threat:
         forgeable: Array = self.scope.exposed_links(workers) & self.open_links(workers)
         return forgeable
 
+    def gets_through(self, workers: int) -> bool:
+        """Whether any forgery is ever taken for a message."""
+        return self.attack.traits.reaches_rule and bool(self.forgeable_links(workers).any())
+
 
 class Link:
     def __init__(self, threat: Threat, known: Knowledge, stolen: Keys | None = None) -> None:
@@ -54,7 +58,7 @@ class Link:
         self._memory: dict[str, dict[str, Any]] = {d: {} for d in directions}
         lossless = not (threat.loss or threat.delay)
         self._channel = None if lossless else Channel(threat.loss, threat.delay, n, seed)
-        self._open = threat.open_links(n) if threat.authenticate else None
+        self._open = threat.open_links(n)
         self._all_sent = read_only(np.full(n, _SENT))
         self._down_flags: Array | None = None  # of the round under way
         self._down_seconds = 0.0
@@ -100,7 +104,7 @@ class Link:
             passage = self._channel.passage(broadcast.round, parcel, bad)
             parcel, bad, lost, self._channel.held = passage
             flags = _marked(flags, lost, _LOST)
-        if bad is not None and self._open is not None:
+        if bad is not None and parcel.tags is not None:
             bad = bad & self._open[parcel.workers]  # without the key, only the original passes
         truth = gradient if misled is None else None
         spent = perf_counter() - began + self._down_seconds
@@ -205,12 +209,8 @@ class Link:
         parcel.tags = parcel.tags.copy()
         if old_tags is not None:
             parcel.tags[hit] = old_tags
-        keyed = hit & self._has_key(parcel.workers)
+        keyed = hit & self._open[parcel.workers]
         parcel.tags[keyed] = self._stolen.sign(direction, parcel.take(keyed), t)
-
-    def _has_key(self, workers: Array) -> Array:
-        assert self._stolen is not None
-        return np.isin(workers, list(self._stolen.by_worker))
 
     def _rehearsal(
         self, server_state: dict[str, Any], parcel: Parcel, hit: Array
@@ -223,7 +223,7 @@ class Link:
             sent.rows[hit] = forged
             if self._channel is not None:
                 sent, bad, _, _ = self._channel.passage(t, sent, bad)
-            authentic = None if sent.tags is None else ~bad | self._has_key(sent.workers)
+            authentic = None if sent.tags is None else ~bad | self._open[sent.workers]
             ages = None if sent.rounds is None else t - sent.rounds
             server.restore(server_state)
             server.update(sent.rows, sent.workers, authentic, ages)

@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
+from byzantine_sim.simulation.recording import HONEST_METRICS
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.studies import fairness
 from byzantine_sim.studies.comparison import Rank, best_first, mishaps, outcomes
-from byzantine_sim.studies.groups import HONEST, METRIC_NAMES, Group, grouped
+from byzantine_sim.studies.groups import METRIC_NAMES, Group, grouped
 
 _MOST_ROWS, _MOST_ERRORS, _MOST_NOTES = 500, 10, 5
 
@@ -34,7 +35,9 @@ class Table(NamedTuple):
 def settings_table(result: RunRecord, every: Sequence[Group], metric: str) -> Table:
     shown = best_first(every, metric)[:_MOST_ROWS]
     several = any(len(group.trials) > 1 for group in every)
-    wanted = HONEST if every[0].choice else ("loss", *HONEST)  # a tuned table is wide as it is
+    wanted = (
+        HONEST_METRICS if every[0].choice else ("loss", *HONEST_METRICS)
+    )  # a tuned table is wide as it is
     others = [m for m in wanted if m != metric and any(g.has(m) for g in shown)]
 
     def medians(name: str, heading: str) -> _Column:

@@ -5,7 +5,7 @@ from typing import Any
 
 from byzantine_sim.errors import InputError
 from byzantine_sim.scenario.fields import shown
-from byzantine_sim.scenario.nesting import Table, covers
+from byzantine_sim.scenario.nesting import Table, overlap
 from byzantine_sim.scenario.sweep import axis_values, dotted
 
 
@@ -36,7 +36,7 @@ def grid_with(table: Table, key: str, values: Any) -> list[Table]:
     return [
         {
             **({"when": entry["when"]} if "when" in entry else {}),
-            **{k: v for k, v in _axes(entry).items() if not (covers(k, key) or covers(key, k))},
+            **{k: v for k, v in _axes(entry).items() if not overlap(k, key)},
             key: values,
         }
         for entry in entries

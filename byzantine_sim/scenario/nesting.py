@@ -65,3 +65,8 @@ def with_value(table: Any, key: str, value: Any) -> Table:
 def covers(key: str, other: str) -> bool:
     """Whether setting ``key`` replaces ``other``."""
     return other == key or other.startswith(key + ".")
+
+
+def overlap(key: str, other: str) -> bool:
+    """Whether setting either key changes the other."""
+    return covers(key, other) or covers(other, key)

@@ -134,8 +134,7 @@ class Planner:
             local_rate=workers.local_rate,
         )
         flipped_classes = task.classes if threat.attack.needs_flipped_labels else None
-        reached = threat.attack.traits.reaches_rule and threat.forgeable_links(count).any()
-        poisonable = bool(workers.momentum and threat.attacks("down") and reached)
+        poisonable = workers.momentum > 0 and threat.attacks("down") and threat.gets_through(count)
         parts = {"attack": attack, "optimizer": optimizer, "step": step}
         identity: dict[str, Any] = {name: built.identity for name, built in parts.items() if built}
         identity |= {"task": task.identity, "aggregate": [stage.identity for stage in stages]}

@@ -16,7 +16,7 @@ from byzantine_sim.scenario import limits, sweep
 from byzantine_sim.scenario.depth import require_shallow, shallow_toml
 from byzantine_sim.scenario.fields import defaults
 from byzantine_sim.scenario.grids import grid_with
-from byzantine_sim.scenario.nesting import Table, covers, placeholders, plain, with_value, writable
+from byzantine_sim.scenario.nesting import Table, overlap, placeholders, plain, with_value, writable
 from byzantine_sim.scenario.sections import Settings
 from byzantine_sim.workers.data.text import decode_text
 
@@ -154,7 +154,7 @@ def _untuned(table: Table, key: str) -> Table:
     tuned = table["compare"].get("best_of") if isinstance(table["compare"], dict) else None
     if not isinstance(tuned, list):
         return table
-    rest = [k for k in tuned if not (covers(key, str(k)) or covers(str(k), key))]
+    rest = [k for k in tuned if not overlap(key, str(k))]
     return with_value(table, "compare.best_of", rest)
 
 

@@ -13,7 +13,7 @@ from byzantine_sim.errors import InputError, suggestion
 from byzantine_sim.labels import value_label
 from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.fields import shown
-from byzantine_sim.scenario.nesting import LIVE, Table, covers, with_value, writable
+from byzantine_sim.scenario.nesting import LIVE, Table, covers, overlap, with_value, writable
 
 _RANGE_KEYS = {"from", "to", "step", "count"}
 _FIXED = ("compare", "engine", "sweep", "plugins", "title")
@@ -48,7 +48,7 @@ def without(sweep: Table, key: str, value: Any) -> Table:
 
     def fixed_case(case: Table) -> Table:
         kept = {k: fixed(k, v) for k, v in case.items() if not covers(key, k)}
-        if any(covers(key, k) or covers(k, key) for k in case):  # its name no longer tells it all
+        if any(overlap(key, k) for k in case):  # its name no longer tells it all
             kept["name"] += f" [but {key} = {value_label(writable(value))}]"
         return kept
 

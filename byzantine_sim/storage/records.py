@@ -89,10 +89,13 @@ class RunRecord:
 
     def every_trial(self) -> list[Trial]:
         """The sweep's trials, and once each the candidates and controls that are not among them."""
-        listed, seen = [*self.trials, *self.candidates], {t.summary["id"] for t in self.trials}
-        further = [*self.candidates, *(trial.control for trial in listed if trial.control)]
-        others = {trial.summary["id"]: trial for trial in reversed(further)}
-        return [*self.trials, *(t for key, t in reversed(others.items()) if key not in seen)]
+        controls = (t.control for t in (*self.trials, *self.candidates) if t.control)
+        found, seen = list(self.trials), {trial.summary["id"] for trial in self.trials}
+        for trial in (*self.candidates, *controls):
+            if trial.summary["id"] not in seen:
+                seen.add(trial.summary["id"])
+                found.append(trial)
+        return found
 
 
 @contextmanager

@@ -15,7 +15,6 @@ from byzantine_sim.labels import number, value_label
 from byzantine_sim.storage.records import Trial
 
 ATTACK = "link.attack"
-HONEST = "honest_loss", "honest_distance_sq"
 METRIC_NAMES = {
     "accuracy": "test accuracy",
     "distance_sq": "‖x − x*‖²",

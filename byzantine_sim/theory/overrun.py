@@ -56,7 +56,7 @@ def probability(threat: Threat, master: MasterSpec) -> Chance:
     """
     workers, sampled, recipe = master.workers, master.sampled, master.recipe
     pipeline, counts = recipe.pipeline(), recipe.sample_counts
-    if not (threat.attack.traits.reaches_rule and threat.forgeable_links(workers).any()):
+    if not threat.gets_through(workers):
         return Chance(0.0, exact=True)
     tolerance = pipeline.tolerance(workers, recipe.f)
     by_weight = counts is not None and pipeline.linear and not recipe.only_mean
