@@ -73,7 +73,7 @@ class Runner:
             seconds = min(_SEGMENT_SECONDS, interval)
             began = perf_counter()
             checkpoint = began + seconds >= due
-            scoring = 0.0
+            scoring, ran = 0.0, None
             for segment in self.wait(self.master.advance(seconds, checkpoint)):
                 scoring -= perf_counter()
                 progress = recorders[segment.trial].record(segment)
@@ -81,8 +81,9 @@ class Runner:
                 progress.processes = self.processes
                 if progress.state is not None:
                     if progress.trial in with_plug_ins:
-                        everywhere = self.sources_elsewhere()
-                        progress.sources = reduce(sources.merged, everywhere, sources.ran())
+                        # The hosts stand still until the next advance, so they are asked once.
+                        ran = self.sources_elsewhere() if ran is None else ran
+                        progress.sources = reduce(sources.merged, ran, sources.ran())
                     progress.state["secret"] = secret[progress.trial]
                 if progress.status != "unfinished":
                     del recorders[progress.trial]

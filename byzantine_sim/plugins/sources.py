@@ -89,8 +89,8 @@ def changed(recorded: Sources) -> list[str]:
     ]
 
 
-def edited_since(time: float, folders: Sequence[str]) -> list[str]:
-    """Where nothing was recorded: the files that may have been run, and are newer than that."""
+def dates(folders: Sequence[str]) -> dict[Path, float]:
+    """Where nothing was recorded: the files that may have been run, and when each was written."""
     paths = set(_files)
     pending = list(map(Path, folders))
     while pending:
@@ -98,7 +98,11 @@ def edited_since(time: float, folders: Sequence[str]) -> list[str]:
         paths.update(folder.glob("*.py"))
         inner = (path for path in folder.glob("*/") if path.name.isidentifier())
         pending += [p for p in inner if not (p.is_symlink() or (p / "pyvenv.cfg").exists())]
-    return sorted(_split(p)[1] for p in paths if p.is_file() and p.stat().st_mtime > time)
+    return {path: path.stat().st_mtime for path in paths if path.is_file()}
+
+
+def edited_since(time: float, written: dict[Path, float]) -> list[str]:
+    return sorted(_split(path)[1] for path, date in written.items() if date > time)
 
 
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:

@@ -5,9 +5,10 @@ import logging
 import os
 import shutil
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 from byzantine_sim.link.messages import Flag
@@ -27,9 +28,10 @@ log = logging.getLogger("byzantine_sim")
 def set_aside_outdated(folder: Path, plans: Sequence[Plan], plug_ins: Sequence[str]) -> None:
     """If any trial is outdated, keep the run as it stands in ``superseded/``, and say why."""
     by_reason: dict[str, list[Path]] = defaultdict(list)
+    dates = cache(partial(sources.dates, plug_ins))  # a walk through the folders, once if at all
     for plan in {plan.id: plan for plan in plans}.values():
         trial = TrialFolder(folder, plan.id)
-        if reason := "; and ".join(_reasons(trial, plan, plug_ins)):
+        if reason := "; and ".join(_reasons(trial, plan, dates)):
             by_reason[reason].append(trial.path)
     if not by_reason:
         return
@@ -41,7 +43,9 @@ def set_aside_outdated(folder: Path, plans: Sequence[Plan], plug_ins: Sequence[s
             shutil.rmtree(path.rename(draft))  # renamed first, so that no half of it is left
 
 
-def _reasons(trial: TrialFolder, plan: Plan, plug_ins: Sequence[str]) -> Iterator[str]:
+def _reasons(
+    trial: TrialFolder, plan: Plan, dates: Callable[[], dict[Path, float]]
+) -> Iterator[str]:
     if (written := trial.first_written()) is None:
         return
     revision, ran = trial.origin()
@@ -49,7 +53,7 @@ def _reasons(trial: TrialFolder, plan: Plan, plug_ins: Sequence[str]) -> Iterato
         yield from _first_corrections(trial, plan)
     if not plan.has_plug_ins:
         return
-    if edited := sources.changed(ran) if revision else sources.edited_since(written, plug_ins):
+    if edited := sources.changed(ran) if revision else sources.edited_since(written, dates()):
         names = ", ".join(edited[:3]) + f" and {len(edited) - 3:,} more" * (len(edited) > 3)
         yield f"your code may have changed since, in {names}"
 

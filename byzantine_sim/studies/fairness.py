@@ -70,9 +70,9 @@ def warnings(result: RunRecord) -> list[str]:
 
 def as_data(result: RunRecord) -> dict[str, Any] | None:
     """The summary's ``comparison``. None if the scenario asks for none."""
-    every, metric = groups(result), main_metric(result)
-    if not (every[0].choice or every[0].control or asked_metric(result)):
+    if not (result.summary.get("best_of") or result.trials[0].control or asked_metric(result)):
         return None
+    every, metric = groups(result), main_metric(result)
     settings = [{"settings": group.settings, **_entry(group, metric)} for group in every]
     return {"metric": metric, "settings": settings, "warnings": warnings(result)}
 

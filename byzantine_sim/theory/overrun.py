@@ -64,16 +64,14 @@ def probability(threat: Threat, master: MasterSpec) -> Chance:
     if not (rows_missing or by_weight) and threat.open_links(workers).all():
         return Chance(more_hit_than(tolerance, threat, workers), exact=True)
     without_attack = replace(threat, attack=Drop())  # the draws are shared by all attacks
-    used, bad, kinds = _arrivals(without_attack, workers, sampled, recipe.max_staleness)
+    used, bad, shares = _arrivals(without_attack, workers, sampled, recipe.max_staleness, by_weight)
     sizes, overrun = used.sum(axis=1), np.zeros(len(used), bool)
     for size in np.unique(sizes[sizes > 0]).tolist():
         alike = sizes == size
         senders = np.nonzero(used[alike])[1].reshape(-1, size)
         masks = np.take_along_axis(bad[alike], senders, axis=1)
         overrun[alike] = pipeline.overrun(masks, recipe.f, recipe.weights(senders))
-    # Added up kind by kind, since another order would change the last bit of a theorem's step.
-    shares = np.unique(kinds[overrun], return_counts=True)[1] / len(used)
-    return Chance(min(float(shares.sum()), 1.0), exact=False)
+    return Chance(min(float(shares[overrun].sum()), 1.0), exact=False)
 
 
 def lingers(plan: Plan) -> bool:
@@ -113,12 +111,12 @@ def _binomial_tail(counts: Array, n: int, p: float) -> Array:
     return np.asarray(bdtrc(counts, n, p))
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=128)
 def _arrivals(
-    threat: Threat, workers: int, sampled: int, max_staleness: int | None
+    threat: Threat, workers: int, sampled: int, max_staleness: int | None, by_sender: bool
 ) -> tuple[Array, Array, Array]:
-    """By round and worker, whether a row reaches the rule, and whether it is bad. And a number for
-    each round's kind, by its counts of used, bad and rejected rows.
+    """One round of each kind: whose rows reach the rule, whose are bad, and the kind's share.
+    Rounds differ by their counts of used, bad and rejected rows, or ``by_sender`` too.
 
     All rounds are drawn at once, and their messages go through the master's screening with no
     payload. The theorem's step can depend on the estimate, so other draws would change results.
@@ -146,10 +144,13 @@ def _arrivals(
     screening = screen(np.empty((len(sent), 0)), arrivals, 0, authentic, ages, max_staleness)
     kept, rejected = screening[:2] if screening else (np.arange(len(sent)), sent[:0])
     forged = kept[(up | down).ravel()[sent[kept]]]
-    used, bad = np.zeros((2, up.size), bool)
-    used[arrivals[kept]] = bad[arrivals[forged]] = True
+    used, bad = np.zeros((2, *shape), bool)
+    used.flat[arrivals[kept]] = bad.flat[arrivals[forged]] = True
     counts = [
         np.bincount(arrivals[r] // workers, minlength=rounds) for r in (kept, forged, rejected)
     ]
-    kinds = np.ravel_multi_index(counts, [int(column.max()) + 1 for column in counts])
-    return used.reshape(shape), bad.reshape(shape), np.asarray(kinds)
+    kinds: Array = np.asarray(np.ravel_multi_index(counts, [int(c.max()) + 1 for c in counts]))
+    if by_sender:
+        kinds = np.packbits(np.hstack([used, bad]), axis=1)
+    _, first, times = np.unique(kinds, return_index=True, return_counts=True, axis=0)
+    return used[first], bad[first], times / rounds
