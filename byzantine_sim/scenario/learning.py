@@ -22,6 +22,7 @@ from byzantine_sim.workers.problems.base import Objective, Problem
 
 T = TypeVar("T")
 _DEFAULT_WORKERS = 20
+_COVERED = ("labels", "test_path")  # settings of the data whose whole effect is in its digest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,8 +84,7 @@ class Tasks:
         if domain is not None:
             identity["domain"] = domain.identity
         if source is not None and data is not None:
-            # Whatever data.labels changes, the digest covers.
-            given = {key: value for key, value in source.identity.items() if key != "labels"}
+            given = {key: value for key, value in source.identity.items() if key not in _COVERED}
             identity["data"] = {**given, "path": None, "digest": data.digest}
         task = self._tasks[asked] = Task(
             name=built.name,

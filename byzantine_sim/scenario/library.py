@@ -8,16 +8,23 @@ from byzantine_sim.scenario.nesting import is_live
 from byzantine_sim.workers.data import Dataset
 
 _KEPT_BYTES = 2**30
+_SOURCE_WITH = {
+    "x": "arrays",
+    "train": "torch-dataset",
+    "clients": "torch-dataset",
+    "frame": "frame",
+}
 
 
 def data_table(spec: Any) -> Any:
-    """``data`` as a table, also when it is a pair of arrays or a torch Dataset."""
+    """``data`` as a table with a name, also when it is a pair of arrays, a Dataset or a frame."""
     if isinstance(spec, list) and len(spec) == 2:
         return {"name": "arrays", "x": spec[0], "y": spec[1]}
     if is_live(spec):
-        return {"name": "torch-dataset", "train": spec}
-    if isinstance(spec, dict) and "name" not in spec and spec.keys() & {"x", "train"}:
-        return {"name": "arrays" if "x" in spec else "torch-dataset", **spec}
+        return data_table({"frame" if hasattr(spec, "iloc") else "train": spec})
+    if isinstance(spec, dict) and "name" not in spec:
+        for key in filter(spec.__contains__, _SOURCE_WITH):
+            return {"name": _SOURCE_WITH[key], **spec}
     return spec
 
 

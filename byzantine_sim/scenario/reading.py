@@ -165,6 +165,6 @@ def _anchored(key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, list) and not key.startswith("data"):
         return [_anchored(key, item, folder) for item in value]
     setting = key.replace('"', "").removeprefix("sweep.").removeprefix("case.")
-    if isinstance(value, str) and setting in ("data.path", "plugins"):
+    if isinstance(value, str) and setting in ("data.path", "data.test_path", "plugins"):
         return os.path.normpath(folder / Path(value).expanduser())
     return value

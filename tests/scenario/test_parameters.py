@@ -35,7 +35,7 @@ CHOSEN = {  # for fields that are annotated as Any
 }
 TEXTS = ["word", "two words", "1", "1.10", "1e3", ".5", "true", "nan", "2024-01-31", "[kg]"]
 TEXTS += [";", ",", "|", "#", "=", "\t", " ", "größe"]
-PATHS = ("data.path", "plugins")
+PATHS = ("data.path", "data.test_path", "plugins")
 COMPONENT_KEYS = {family.key for family in FAMILIES}
 
 

@@ -1,6 +1,6 @@
 """Sources of data: public image sets, the user's files, and live Python objects."""
 
-from byzantine_sim.workers.data.arrays import Arrays, Npz, TorchDataset
+from byzantine_sim.workers.data.arrays import Arrays, Npz
 from byzantine_sim.workers.data.csv_source import Csv
 from byzantine_sim.workers.data.dataset import (
     DataError,
@@ -12,6 +12,7 @@ from byzantine_sim.workers.data.dataset import (
 from byzantine_sim.workers.data.images import Cifar10, FashionMnist, Mnist
 from byzantine_sim.workers.data.source import Source
 from byzantine_sim.workers.data.text import decode_text
+from byzantine_sim.workers.data.torch_dataset import TorchDataset
 
 SOURCES: dict[str, type] = {
     "mnist": Mnist,

@@ -1,4 +1,4 @@
-"""Sources that are arrays already: NPZ files, live arrays and torch Datasets."""
+"""Sources that are arrays already: NPZ files and live arrays."""
 
 import difflib
 import math
@@ -14,12 +14,11 @@ from typing import Any
 import numpy as np
 
 from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request, Samples
-from byzantine_sim.workers.data.source import OwnSource, add_note, refuse_owners
+from byzantine_sim.workers.data.source import OwnSource, add_note, labelled, refuse_owners
 from byzantine_sim.workers.data.spellings import Labels, reconcile
-from byzantine_sim.workers.data.targets import describe_doubts, encode_owners, encode_targets
+from byzantine_sim.workers.data.targets import encode_owners, encode_targets
 
 MAX_NPZ_BYTES = 8 * 2**30  # unpacked
-MAX_TORCH_DATASET_BYTES = 8 * 2**30  # also what stops an endless IterableDataset
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +33,7 @@ class Npz(OwnSource):
     def read(self, request: Request) -> Dataset:
         try:
             arrays = _read_npz(Path(self.path), request.owner_column)
-            return _assemble(arrays, request, self.labels)
+            return assemble(arrays, request, self.labels)
         except DataError as error:
             raise DataError(f"{self.path}: {error}") from None
 
@@ -57,31 +56,8 @@ class Arrays(OwnSource):
         if len(columns) == 2 and columns[0] != columns[1]:
             raise DataError("x_test must have the columns of x, in the same order.")
         given = {"x": self.x, "y": self.y, "x_test": self.x_test, "y_test": self.y_test}
-        arrays = {name: _copy(value, name) for name, value in given.items() if value is not None}
-        return _assemble(arrays, request, self.labels)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class TorchDataset(OwnSource):
-    """A torch Dataset of (features, target) pairs from Python, and optionally one to test on.
-
-    It is read into memory once, so a random transform is drawn once, from a fixed torch seed.
-    """
-
-    train: Any = field(repr=False)
-    test: Any = field(default=None, repr=False)
-
-    def read(self, request: Request) -> Dataset:
-        import torch
-
-        refuse_owners(request)
-        arrays = {}
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            arrays["x"], arrays["y"] = _collect(self.train, "train")
-            if self.test is not None:
-                arrays["x_test"], arrays["y_test"] = _collect(self.test, "test")
-        return _assemble(arrays, request, self.labels)
+        arrays = {name: as_array(value, name) for name, value in given.items() if value is not None}
+        return assemble(arrays, request, self.labels)
 
 
 def _read_npz(path: Path, owner_column: str | None) -> dict[str, Array]:
@@ -136,7 +112,7 @@ def _read_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Array:
         return npy.read_array(stream, allow_pickle=False)
 
 
-def _copy(value: Any, name: str) -> Array:
+def as_array(value: Any, name: str) -> Array:
     try:
         if hasattr(value, "detach"):
             value = value.detach().cpu()
@@ -154,41 +130,7 @@ def _copy(value: Any, name: str) -> Array:
     return array
 
 
-def _collect(dataset: Any, name: str) -> tuple[Array, Array]:
-    from torch.utils.data import DataLoader, IterableDataset
-
-    if isinstance(dataset, IterableDataset):
-        pairs = iter(dataset)
-    elif hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__"):
-        pairs = (dataset[index] for index in range(len(dataset)))
-    else:
-        hint = " Pass the loader's .dataset." if isinstance(dataset, DataLoader) else ""
-        raise DataError(f"{name} is a {type(dataset).__name__}, not a torch Dataset.{hint}")
-    xs: list[Array] = []
-    ys: list[Any] = []
-    for index, pair in enumerate(pairs):
-        where = f"{name}[{index}]"
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise DataError(f"{where} is not a (features, target) pair.")
-        if type(pair[0]).__module__.startswith("PIL."):
-            raise DataError(f"{where} holds a PIL image. Give the Dataset transform=ToTensor().")
-        x, y = _copy(pair[0], where), _copy(pair[1], where)
-        if xs and x.shape != xs[0].shape:
-            raise DataError(f"{where} has shape {x.shape}, and {name}[0] has {xs[0].shape}.")
-        if y.size != 1:
-            raise DataError(f"{where} has a target of shape {y.shape}; it must be one value.")
-        if (index + 1) * x.nbytes > MAX_TORCH_DATASET_BYTES:
-            raise DataError(
-                f"{name} holds more than {MAX_TORCH_DATASET_BYTES / 2**30:g} GiB. Pass a Subset."
-            )
-        xs.append(x)
-        ys.append(y.item())
-    if not xs:
-        raise DataError(f"{name} holds no samples.")
-    return np.stack(xs), np.array(ys, dtype=object)
-
-
-def _assemble(arrays: Mapping[str, Array], request: Request, labels: Labels | None) -> Dataset:
+def assemble(arrays: Mapping[str, Array], request: Request, labels: Labels | None) -> Dataset:
     """Check the arrays against each other and give them the types that problems expect."""
     tested = "x_test" in arrays or "y_test" in arrays
     xs, ys = [], []
@@ -218,7 +160,7 @@ def _assemble(arrays: Mapping[str, Array], request: Request, labels: Labels | No
         test=Samples(xs[1].astype(dtype, copy=False), y[count:]) if tested else None,
         classes=classes,
     )
-    return add_note(dataset, of_labels, of_owners, describe_doubts(classes, len(y)))
+    return labelled(add_note(dataset, of_labels, of_owners), targets)
 
 
 def _reconciled(values: Array, labels: Labels | None, what: str) -> tuple[Array, str]:

@@ -13,13 +13,12 @@ from annotated_types import Ge
 
 from byzantine_sim.workers.data import numerals
 from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request, Samples
-from byzantine_sim.workers.data.source import OwnSource, add_note
+from byzantine_sim.workers.data.source import OwnSource, add_note, labelled
 from byzantine_sim.workers.data.spellings import reconcile
 from byzantine_sim.workers.data.spreadsheet import Sheet, read_sheet
 from byzantine_sim.workers.data.targets import (
     MISSING,
     Locate,
-    describe_doubts,
     encode_owners,
     encode_targets,
 )
@@ -89,7 +88,7 @@ class Csv(OwnSource):
             owners = encode_owners(_text(names, locate(owner)), locate(owner))
         x = np.frombuffer(values, np.float64).reshape(len(y), len(features))
         dataset = Dataset(train=Samples(x, y, owners), classes=classes)
-        return add_note(dataset, of_labels, of_owners, describe_doubts(classes, len(y)))
+        return labelled(add_note(dataset, of_labels, of_owners), targets)
 
     def _detect_mark(self, sheet: Sheet, features: Sequence[int], target: int) -> str:
         stop = "." if self.labels == "merge" else ""  # then the label "1." has no decimal point

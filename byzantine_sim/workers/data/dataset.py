@@ -39,6 +39,8 @@ class Dataset:
     images: bool = False  # x holds raw uint8 pixels of shape (N, channels, height, width)
     digest: str = ""  # SHA-256 of the values as read, the same however the file was saved
     note: str = ""  # what the user should be told, such as an improvised test split
+    doubts: tuple[str, ...] = ()  # the parts of the note that hold only if the targets are classes
+    numeric_classes: bool = False  # whether the classes' names stand for whole numbers
 
     def converted(self, convert: Callable[[Samples], Samples]) -> Self:
         """With both parts converted, so that they no longer hold raw pixels."""

@@ -11,6 +11,7 @@ from annotated_types import Ge, Gt, Lt
 
 from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request, Samples
 from byzantine_sim.workers.data.spellings import Labels
+from byzantine_sim.workers.data.targets import describe_doubts
 
 _BLOCK = 1 << 20  # entries converted to float64 at a time, so that no second full copy is made
 
@@ -33,6 +34,10 @@ class Source(ABC):
     def read(self, request: Request) -> Dataset:
         """Everything the source holds, split only as the source itself splits it."""
 
+    def fitted(self, dataset: Dataset) -> Dataset:
+        """The split data, once whatever must be learnt from the training part is applied."""
+        return dataset
+
     def load(self, request: Request) -> Dataset:
         """The data as the settings and the request ask for it."""
         dataset = self.read(request)
@@ -41,7 +46,7 @@ class Source(ABC):
             dataset = _hold_out(dataset, self.holdout, request.seed)
         if self.samples is not None:
             dataset = _keep_first(dataset, self.samples, held_out=self.holdout is not None)
-        dataset = _note_unseen_classes(dataset)
+        dataset = _note_unseen_classes(self.fitted(dataset))
         return _standardize(dataset) if self.standardize else dataset
 
 
@@ -55,6 +60,18 @@ class OwnSource(Source):
 def add_note(dataset: Dataset, *notes: str) -> Dataset:
     """The same data, with more to tell the user."""
     return replace(dataset, note=" ".join(filter(None, (dataset.note, *notes))))
+
+
+def add_doubt(dataset: Dataset, doubt: str) -> Dataset:
+    """A note on the classes, which is dropped if a model takes the targets as numbers."""
+    return replace(add_note(dataset, doubt), doubts=(*dataset.doubts, doubt))
+
+
+def labelled(dataset: Dataset, targets: Array) -> Dataset:
+    """The data with what is known of its classes. ``targets`` are as they were read."""
+    numeric = dataset.classes is not None and targets.dtype.kind != "U"
+    doubt = describe_doubts(dataset.classes, len(targets))
+    return add_doubt(replace(dataset, numeric_classes=numeric), doubt)
 
 
 def refuse_owners(request: Request) -> None:
@@ -111,7 +128,7 @@ def _note_unseen_classes(dataset: Dataset) -> Dataset:
         return dataset
     names = ", ".join(dataset.classes[index] for index in unseen[:5])
     more = f" and {len(unseen) - 5:,} more" if len(unseen) > 5 else ""
-    return add_note(dataset, f"Classes that are tested but never trained on: {names}{more}.")
+    return add_doubt(dataset, f"Classes that are tested but never trained on: {names}{more}.")
 
 
 def _blocks(x: Array) -> list[slice]:
