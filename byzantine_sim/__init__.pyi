@@ -3,6 +3,7 @@ from .api.predicting import Prediction as Prediction
 from .api.predicting import predict as predict
 from .api.results import Result as Result
 from .api.results import load as load
+from .api.running import Score as Score
 from .api.running import resume as resume
 from .api.running import run as run
 from .api.searching import Breakdown as Breakdown

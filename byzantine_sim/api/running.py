@@ -1,13 +1,14 @@
 """Runs a scenario into its folder, or finishes what is there."""
 
 import logging
+import math
 import os
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 from byzantine_sim.api.results import Result
 from byzantine_sim.engines.engine import Engine
@@ -17,13 +18,27 @@ from byzantine_sim.scenario.lineup import Lineup
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.scenario.reading import Scenario, Source, read
 from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.simulation.recording import Progress
 from byzantine_sim.storage import run_folder
+from byzantine_sim.storage.extending import extend, shorter_trials
 from byzantine_sim.storage.summary import Summary, write_summary
 from byzantine_sim.storage.superseding import set_aside_outdated
 from byzantine_sim.storage.trial_folder import TrialFolder
 from byzantine_sim.studies import fairness
 
 log = logging.getLogger("byzantine_sim")
+
+
+class Score(NamedTuple):
+    """One scored round of ``result.trials[trial]``. ``values`` leaves out what does not apply."""
+
+    trial: int
+    settings: dict[str, Any]
+    round: int
+    values: dict[str, float]
+
+
+OnScore: TypeAlias = Callable[[Score], object]
 
 
 class Watcher:
@@ -53,14 +68,17 @@ def run(
     *,
     out: str | os.PathLike[str] | None = None,
     report: bool = True,
+    on_score: OnScore | None = None,
 ) -> Result:
     """Run a scenario, or its sweep.
 
     ``scenario`` is a bundled name, a TOML file or a dict, and ``overrides`` sets dotted keys, as in
     ``{"link.p": 0.1}``. With ``out``, the run is kept in that folder, with a report unless
-    ``report`` is false; trials that are already there are not run again.
+    ``report`` is false; trials that are already there are not run again. ``on_score`` is called
+    in this process with each `Score`, while the run goes on.
     """
-    return Run(read(scenario, overrides)).execute(None if out is None else Path(out), report)
+    folder = None if out is None else Path(out)
+    return Run(read(scenario, overrides), on_score).execute(folder, report)
 
 
 def resume(
@@ -68,9 +86,10 @@ def resume(
     overrides: Mapping[str, Any] | None = None,
     *,
     report: bool = True,
+    on_score: OnScore | None = None,
 ) -> Result:
-    """Finish the run in ``folder``. ``overrides`` may change the engine or extend the sweep."""
-    return Run(saved_scenario(Path(folder), overrides)).execute(Path(folder), report)
+    """Finish the run in ``folder``. ``overrides`` may set the engine, or add trials or rounds."""
+    return Run(saved_scenario(Path(folder), overrides), on_score).execute(Path(folder), report)
 
 
 def saved_scenario(folder: Path, overrides: Mapping[str, Any] | None) -> Scenario:
@@ -85,8 +104,11 @@ def saved_scenario(folder: Path, overrides: Mapping[str, Any] | None) -> Scenari
 class Run:
     """A scenario with every trial checked. Nothing is written or started until ``execute``."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, on_score: OnScore | None = None) -> None:
         began = perf_counter()
+        if not (on_score is None or callable(on_score)):
+            raise InputError("on_score must be a function that takes a score.")
+        self._on_score = on_score
         self._planner = planner = Planner(scenario)
         with reproducible_arithmetic():
             self._lineup = Lineup(planner)
@@ -102,7 +124,11 @@ class Run:
         folder = Path(scratch.name if scratch else out or "").expanduser().absolute()
         try:
             with run_folder.locked(folder):
-                run_folder.require_same_run(folder, {plan.id for plan in self.plans})
+                shorter = shorter_trials(folder, self.plans, self._planner)
+                run_folder.require_same_run(
+                    folder, {*(p.id for p in self.plans), *shorter.values()}
+                )
+                extend(folder, self.plans, shorter)
                 set_aside_outdated(folder, self.plans, self._planner.loader.used_folders)
                 with reproducible_arithmetic(), self._engine as engine:
                     summary = Summary(folder, self._planner, self._lineup)
@@ -140,6 +166,7 @@ class Run:
         def restore(plan: Plan) -> dict[str, Any] | None:
             return folders[plan.id].restore(plan.rounds)
 
+        told: dict[str, float] = {}  # the last round of each trial that on_score has heard of
         own = {p.id for plan in self._lineup.trials for p in (plan, plan.control) if p}
         with closing(engine.run_all(to_run, restore, lambda plan: plan.id not in own)) as news:
             for progress in news:
@@ -147,3 +174,15 @@ class Run:
                 if progress.history is not None or ended:
                     folders[trial].write(progress)
                 watcher.advanced(trial, distinct[trial].rounds if ended else progress.rounds)
+                if self._on_score is not None:
+                    self._tell(self._on_score, progress, told)
+
+    def _tell(self, on_score: OnScore, progress: Progress, told: dict[str, float]) -> None:
+        """Each score once, also where a lost process makes rounds be played again."""
+        places = [(i, p) for i, p in enumerate(self._lineup.trials) if p.id == progress.trial]
+        for row in progress.scores:
+            if row["round"] > told.get(progress.trial, -1):
+                told[progress.trial] = row["round"]
+                values = {k: v for k, v in row.items() if k != "round" and not math.isnan(v)}
+                for index, plan in places:
+                    on_score(Score(index, plan.settings, int(row["round"]), values))

@@ -100,7 +100,7 @@ def resume(
     address: Address = None,
     report: Report = True,
 ) -> None:
-    """Finish an interrupted run."""
+    """Finish an interrupted run, or with --set rounds=N train on."""
     with command(as_json) as terminal:
         from byzantine_sim.api.running import Run, saved_scenario
         from byzantine_sim.cli.runs import run_and_show

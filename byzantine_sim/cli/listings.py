@@ -11,15 +11,17 @@ from byzantine_sim.api.results import Result
 from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.labels import number, value_label
 from byzantine_sim.scenario.catalogue import catalogue, signature
-from byzantine_sim.simulation.recording import HONEST_METRICS
+from byzantine_sim.simulation.metrics import HONEST_METRICS
 from byzantine_sim.studies import comparison, fairness
 from byzantine_sim.studies.claims import Claim
-from byzantine_sim.studies.groups import METRIC_NAMES, Group
+from byzantine_sim.studies.groups import Group, metric_name, own_metrics
 
 _MOST_ROWS = 40
-_HEADINGS = {"loss": "loss"} | {
-    m: METRIC_NAMES[m] for m in ("distance_sq", "accuracy", *HONEST_METRICS)
-}
+_SHOWN = ("loss", "distance_sq", "accuracy", *HONEST_METRICS)
+
+
+def _heading(metric: str) -> str:
+    return "loss" if metric == "loss" else metric_name(metric)
 
 
 def _print(terminal: Terminal, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -39,7 +41,7 @@ def show_result(terminal: Terminal, result: Result) -> None:
         columns = [
             _column("defence", (rank.defence for rank in ranking)),
             *fairness.chosen_columns(result, shown),
-            _column(f"worst {_HEADINGS[metric]}", (group.median_text(metric) for group in shown)),
+            _column(f"worst {_heading(metric)}", (group.median_text(metric) for group in shown)),
             _column("under", (rank.attack for rank in ranking)),
             *fairness.control_columns(shown, metric),
         ]
@@ -57,12 +59,13 @@ def _settings_columns(result: Result, metric: str) -> list[fairness.Column]:
     median = "median " * any(len(group.trials) > 1 for group in groups)
     beside = [*fairness.control_columns(groups, metric), *fairness.written_columns(groups, metric)]
     # A tuned table has no room for scores that were not compared.
-    wanted = [m for m in _HEADINGS if m == metric or m in HONEST_METRICS or not groups[0].choice]
+    wanted = [m for m in _SHOWN if m == metric or m in HONEST_METRICS or not groups[0].choice]
+    wanted += own_metrics(groups)
     columns = [_column(key, (g.labels[key] for g in groups)) for key in groups[0].settings]
     columns += fairness.chosen_columns(result, groups)
     columns.append(_column("status", map(_status, groups)))
     for each in (m for m in wanted if any(group.has(m) for group in groups)):
-        columns.append(_column(median + _HEADINGS[each], (g.median_text(each) for g in groups)))
+        columns.append(_column(median + _heading(each), (g.median_text(each) for g in groups)))
         columns += beside if each == metric else []
     return [*columns, _column("corrupted", map(_corrupted, groups))]
 
@@ -72,7 +75,7 @@ def _column(heading: str, texts: Iterable[str]) -> fairness.Column:
 
 
 def _status(group: Group) -> str:
-    counts = Counter(trial.status for trial in group.trials)
+    counts = Counter("stopped" if trial.stopped else trial.status for trial in group.trials)
     return ", ".join(f"{n} {name}" if len(group.trials) > 1 else name for name, n in counts.items())
 
 

@@ -67,7 +67,7 @@ class Runner:
             plan.id: state["secret"] if state else secrets.token_hex() for plan, state in jobs
         }
         recorders = {job.plan.id: self._add(job, fetch, secret[job.plan.id]) for job in jobs}
-        with_plug_ins = {plan.id for plan, _ in jobs if plan.has_plug_ins}
+        plugged = {plan.id for plan, _ in jobs if plan.has_plug_ins}
         due = perf_counter() + interval
         while recorders:
             seconds = min(_SEGMENT_SECONDS, interval)
@@ -79,11 +79,11 @@ class Runner:
                 progress = recorders[segment.trial].record(segment)
                 scoring += perf_counter()
                 progress.processes = self.processes
+                if (progress.state is not None or progress.stopped) and segment.trial in plugged:
+                    # The hosts stand still until the next advance, so they are asked once.
+                    ran = self.sources_elsewhere() if ran is None else ran
+                    progress.sources = reduce(sources.merged, ran, sources.ran())
                 if progress.state is not None:
-                    if progress.trial in with_plug_ins:
-                        # The hosts stand still until the next advance, so they are asked once.
-                        ran = self.sources_elsewhere() if ran is None else ran
-                        progress.sources = reduce(sources.merged, ran, sources.ran())
                     progress.state["secret"] = secret[progress.trial]
                 if progress.status != "unfinished":
                     del recorders[progress.trial]
@@ -107,7 +107,9 @@ class Runner:
         for group, (first, stop) in zip(self.workers, pairwise(edges), strict=True):
             own = range(first, stop)
             if plan.shard_key not in self.held:
-                self.wait(group.hold(plan.shard_key, Shards.cut(train, parts, own)))
+                shards = Shards.cut(train, parts, own)
+                shards = self.ship(shards) if data and data.lazy else shards
+                self.wait(group.hold(plan.shard_key, shards))
             momenta = [matrix[first:stop] for matrix in state["workers"]] if state else None
             calls.append(group.add(plan.id, spec, plan.shard_key, keys(own), momenta))
         self.held.add(plan.shard_key)
@@ -116,4 +118,4 @@ class Runner:
         calls.append(self.link.add(plan.id, self.ship(threat), self.ship(plan.known), stolen, link))
         calls.append(self.master.add(plan.id, self.ship(plan.master), keys(range(count)), master))
         self.wait(calls)
-        return Recorder(plan, data, parts, thread_count())
+        return Recorder(plan, data, parts, thread_count(), state)

@@ -43,7 +43,8 @@ def run_as_tasks(
     def submit(job: Job) -> None:
         key = job.plan.data_key
         if key not in stored:
-            stored[key] = ray.put(fetch(key))
+            data = fetch(key)
+            stored[key] = ray.put(Shipment(data) if data and data.lazy else data)
             if len(stored) > width:
                 stored.popitem(last=False)
         running[task.remote(Shipment(job), stored[key], setup, settings.checkpoint_seconds)] = job

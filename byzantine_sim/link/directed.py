@@ -29,7 +29,7 @@ class Away(Attack):
         direction = unit(view.optimum - view.x)
         if not np.count_nonzero(direction):
             direction = unit(np.ones_like(view.x))
-        return (self.norm or view.known.reach / view.gamma) * direction
+        return (self.norm or view.known.reach / (view.gamma or 1)) * direction
 
 
 @dataclass(frozen=True)

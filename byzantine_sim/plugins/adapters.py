@@ -133,8 +133,10 @@ class PluginStep(Plugin):
         gamma = self.invoke(state, t)
         if t == 1 and state and fingerprint(state["_attributes"]) != fingerprint(self._fresh()):
             raise PluginError(f"{self.name} changes when called. A step must depend on t alone.")
-        if not isinstance(gamma, int | float | np.floating) or not 0 < gamma < math.inf:
-            raise PluginError(f"{self.name} returned {gamma!r}, and must return a positive number.")
+        if not isinstance(gamma, int | float | np.floating) or not 0 <= gamma < math.inf:
+            raise PluginError(
+                f"{self.name} returned {gamma!r}, and must return a positive number or 0."
+            )
         return float(gamma)
 
 

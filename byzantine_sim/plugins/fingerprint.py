@@ -7,7 +7,11 @@ folders do not count. Trial identities in run folders depend on it, so its outpu
 import functools
 import hashlib
 import inspect
+import io
+import re
 import sys
+import warnings
+import zipfile
 from collections import deque
 from collections.abc import Iterator
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -65,7 +69,12 @@ def _parts(item: Any) -> list[Any]:
     if (torch := sys.modules.get("torch")) and isinstance(item, torch.Tensor):
         if torch.nn.parameter.is_lazy(item):
             return []
+        if item.layout != torch.strided:
+            sparse = item.detach().to_sparse().coalesce()
+            return [sparse.indices(), sparse.values(), tuple(item.shape), item.requires_grad]
         return [item.detach().cpu().double().numpy(), item.requires_grad]
+    if torch and isinstance(item, torch.jit.ScriptModule):
+        return _scripted(item)
     try:  # whatever pickle would save of it
         reduced = item.__reduce_ex__(4)
     except Exception:
@@ -73,6 +82,19 @@ def _parts(item: Any) -> list[Any]:
     if isinstance(reduced, str):
         return [reduced, getattr(item, "__wrapped__", None)]
     return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+
+
+def _scripted(module: Any) -> list[Any]:
+    """Its values are held in C++, and its code is not Python's."""
+    file = io.BytesIO()
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        sys.modules["torch"].jit.save(module, file)
+    with zipfile.ZipFile(file) as archive:
+        code = [archive.read(name) for name in archive.namelist() if name.endswith(".py")]
+    # Classes of one name are told apart by a count of all that the process has compiled.
+    texts = {re.sub(rb"\.___torch_mangle_\d+", b"", text) for text in code}
+    layers = [(name, layer.training) for name, layer in module.named_modules()]
+    return [sorted(texts), layers, dict(module.state_dict(keep_vars=True))]
 
 
 def _is_own(item: Any) -> bool:

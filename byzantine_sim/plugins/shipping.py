@@ -17,6 +17,11 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, CodeType):  # cloudpickle drops the file name, which tracebacks need
             return marshal.loads, (marshal.dumps(thing),)
+        if "torch" in sys.modules:
+            from byzantine_sim.plugins.torch_pickling import reduced
+
+            if (recipe := reduced(thing)) is not NotImplemented:
+                return recipe
         return super().reducer_override(thing)
 
 
@@ -33,8 +38,9 @@ class Shipment:
             _Pickler(self._payload).dump(thing)
         except Exception as error:
             raise InputError(
-                f"a plug-in cannot be sent to Ray's processes: {error}. Make that object inside "
-                'the function that uses it, or use engine.name = "inline" with engine.tasks = 1.'
+                f"a plug-in, model or Dataset cannot be sent to Ray's processes: {error}. Make "
+                'that object inside the function that uses it, or use engine.name = "inline" with '
+                "engine.tasks = 1."
             ) from error
         finally:
             for module in modules:

@@ -30,7 +30,7 @@ class Band:
         """None if nothing was scored. Trials that were cut short show only if no other can."""
         trials = sorted(group.ended, key=lambda trial: final_value(trial, metric))
         trials = spaced(trials or group.trials, most_seeds or len(group.trials))
-        trials = [trial for trial in trials if len(trial.metrics["round"])]
+        trials = [trial for trial in trials if len(trial.metrics.get(metric, ()))]
         if all(np.isnan(trial.metrics[metric]).all() for trial in trials):
             return None
         pick = max if group.ended else min

@@ -15,7 +15,7 @@ from byzantine_sim.report.bands import MANY_SEEDS, Band, bound
 from byzantine_sim.report.canvas import INK, SMALL, Picture, fitted, line_style, spaced
 from byzantine_sim.report.scale import Scale, joined
 from byzantine_sim.studies.comparison import axes, mishaps
-from byzantine_sim.studies.groups import ATTACK, METRIC_NAMES, Group, worst_value
+from byzantine_sim.studies.groups import ATTACK, Group, metric_name, worst_value
 
 MOST_LINES = len(canvas.COLOURS)
 _MOST_PANELS, _MOST_TRIALS = 12, 1200
@@ -63,7 +63,7 @@ def curves(every: Sequence[Group], metric: str) -> Picture | None:
         ax.set_title(fitted(title, 105 // columns), fontsize=SMALL, loc="left")
         ax.tick_params(labelleft=index % columns == 0)
         if index % columns == 0:
-            ax.set_ylabel(METRIC_NAMES[metric])
+            ax.set_ylabel(metric_name(metric))
         if index + columns >= len(panels):
             ax.set_xlabel("round")
         if not one_legend:
@@ -90,7 +90,7 @@ def fit(bands: Sequence[Band], extra: Sequence[Any], metric: str) -> Scale:
     values = [part for band in bands for part in (band.low, band.median, band.high)]
     crosses = [worst_value(metric) for band in bands if band.diverged]
     starts = [band.median[0] for band in bands]
-    return Scale(joined([*values, *extra, crosses]), starts, linear=metric.endswith("accuracy"))
+    return Scale(joined([*values, *extra, crosses]), starts, linear=worst_value(metric) < 0)
 
 
 def draw_band(ax: Axes, band: Band, scale: Scale, metric: str, style: dict[str, Any]) -> None:
@@ -158,13 +158,15 @@ def _caption(
     if min(drawn) < MANY_SEEDS <= max(drawn):
         band += f", or from {MANY_SEEDS} seeds on {trimmed}"
     statuses = {trial.status for group in shown for trial in group.trials}
+    stopped = any(trial.stopped for group in shown for trial in group.trials)
     sentences = {
-        f"The {METRIC_NAMES[metric]} by round.".replace("The ‖", "‖"): True,
+        f"The {metric_name(metric)} by round.".replace("The ‖", "‖"): True,
         f"Lines are medians over the seeds, and bands {band}.": max(counts) > 1,
         f"Of the {len(every):,} settings, {len(shown)} are drawn, evenly spaced; metrics.csv has "
         "them all.": len(shown) < len(every),
         f"Each line uses at most {most_seeds:,} seeds, evenly spaced from the best ending to the "
         "worst.": max(counts) > most_seeds,
+        "A trial that stopped early keeps its last value.": max(counts) > 1 and stopped,
         "From its cross on, a diverged trial counts as the worst.": "diverged" in statuses,
         "Failed and unfinished trials are drawn only where a setting has no other, and as far as "
         "all of them were saved.": bool(statuses & {"failed", "unfinished"}),

@@ -13,7 +13,7 @@ from byzantine_sim.report.canvas import BLUE, SMALL, VERMILION, Picture, fitted,
 from byzantine_sim.report.curves import CROSS, MOST_LINES
 from byzantine_sim.report.scale import Scale, joined
 from byzantine_sim.studies.comparison import Rank, axes, defence_keys, mishaps
-from byzantine_sim.studies.groups import ATTACK, METRIC_NAMES, Group, worst_value
+from byzantine_sim.studies.groups import ATTACK, Group, metric_name, worst_value
 
 _MOST_LABELS, _MOST_WRITTEN_COLUMNS = 30, 13
 _UNKNOWN = "#DDDDDD"
@@ -85,9 +85,9 @@ def profile(every: Sequence[Group], metric: str) -> Picture | None:
     lost = at[np.isinf(low) | np.isinf(high)]
     ax.plot(lost, np.full(len(lost), scale.place(worst_value(metric))), color=VERMILION, **CROSS)
     scale.apply(ax)
-    ax.set(xlabel=fitted(key, 60, 1), ylabel=f"final {METRIC_NAMES[metric]}")
+    ax.set(xlabel=fitted(key, 60, 1), ylabel=f"final {metric_name(metric)}")
     caption = (
-        f"The final {METRIC_NAMES[metric]} of every setting: the median and range of its seeds."
+        f"The final {metric_name(metric)} of every setting: the median and range of its seeds."
         + " A cross marks a setting with a seed that diverged or overflowed." * bool(len(lost))
         + " Where the background is grey, the axis is squeezed." * scale.is_squeezed
     )
@@ -135,10 +135,10 @@ def _heat(
     over = "" if max(seeds) < 2 else f", median of {f'{max(seeds)} ' * (len(seeds) == 1)}seeds"
     bar, ticks = figure.colorbar(mesh, ax=ax, pad=0.02, aspect=25), scale.ticks()
     bar.set_ticks(list(ticks), labels=list(ticks.values()), fontsize=SMALL)
-    bar.set_label(fitted(f"final {METRIC_NAMES[metric]}{over}", 10 + 5 * max(len(rows), 3)))
+    bar.set_label(fitted(f"final {metric_name(metric)}{over}", 10 + 5 * max(len(rows), 3)))
     bar.ax.spines[:].set_visible(False)
     sentences = {
-        f"The final {METRIC_NAMES[metric]}{over}. Lighter is better.": True,
+        f"The final {metric_name(metric)}{over}. Lighter is better.": True,
         "In black cells at least half the seeds diverged or overflowed.": np.isinf(values).any(),
         "Grey cells have no result.": np.isnan(values).any(),
         "† Some seeds diverged, overflowed, failed or are unfinished.": marked,
@@ -151,7 +151,7 @@ def _scale(values: np.ndarray, metric: str) -> Scale:
     # With no start to go by, the better values are the ones to tell apart.
     sizes = np.sort(values[np.isfinite(values) & (values != 0)])
     typical = sizes[len(sizes) // 4 :][:1]
-    return Scale(values, typical, linear=metric.endswith("accuracy"))
+    return Scale(values, typical, linear=worst_value(metric) < 0)
 
 
 def _name_columns(ax: Axes, labels: Sequence[str], slanted: bool) -> None:

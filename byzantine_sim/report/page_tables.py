@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from byzantine_sim.simulation.recording import HONEST_METRICS
+from byzantine_sim.simulation.metrics import HONEST_METRICS
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.studies import fairness
 from byzantine_sim.studies.comparison import Rank, best_first, mishaps, outcomes
-from byzantine_sim.studies.groups import METRIC_NAMES, Group, grouped
+from byzantine_sim.studies.groups import Group, grouped, metric_name, own_metrics
 
 _MOST_ROWS, _MOST_ERRORS, _MOST_NOTES = 500, 10, 5
 
@@ -35,9 +35,9 @@ class Table(NamedTuple):
 def settings_table(result: RunRecord, every: Sequence[Group], metric: str) -> Table:
     shown = best_first(every, metric)[:_MOST_ROWS]
     several = any(len(group.trials) > 1 for group in every)
-    wanted = (
-        HONEST_METRICS if every[0].choice else ("loss", *HONEST_METRICS)
-    )  # a tuned table is wide as it is
+    wanted = [*HONEST_METRICS, *own_metrics(every)]
+    if not every[0].choice:  # a tuned table is wide as it is
+        wanted.insert(0, "loss")
     others = [m for m in wanted if m != metric and any(g.has(m) for g in shown)]
 
     def medians(name: str, heading: str) -> _Column:
@@ -46,11 +46,11 @@ def settings_table(result: RunRecord, every: Sequence[Group], metric: str) -> Ta
     columns = [
         *((Cell(key), [Cell(g.labels[key]) for g in shown]) for key in every[0].settings),
         *_added(fairness.chosen_columns(result, shown), "choice"),
-        medians(metric, f"final {METRIC_NAMES[metric]}"),
+        medians(metric, f"final {metric_name(metric)}"),
         *[(Cell("range", "number"), [_range(g, metric) for g in shown])] * several,
         *_added(fairness.control_columns(shown, metric), "number"),
         *_added(fairness.written_columns(shown, metric), "number"),
-        *(medians(other, METRIC_NAMES[other]) for other in others),
+        *(medians(other, metric_name(other)) for other in others),
     ]
     return _table(columns, shown, metric, len(every))
 
@@ -58,7 +58,7 @@ def settings_table(result: RunRecord, every: Sequence[Group], metric: str) -> Ta
 def ranking_table(result: RunRecord, ranks: Sequence[Rank], metric: str) -> Table:
     top = ranks[:_MOST_ROWS]
     shown = [rank.group for rank in top]
-    worst = Cell("worst case", "number", f"median final {METRIC_NAMES[metric]}")
+    worst = Cell("worst case", "number", f"median final {metric_name(metric)}")
     columns = [
         (Cell("defence"), [Cell(rank.defence) for rank in top]),
         *_added(fairness.chosen_columns(result, shown), "choice"),
@@ -125,7 +125,9 @@ def _range(group: Group, metric: str) -> Cell:
 def _trials(group: Group, metric: str) -> Cell:
     finished = outcomes([group], metric)["finished"]
     trouble = mishaps([group], metric)
-    text = ", ".join(filter(None, [f"{finished:,} finished" * bool(finished), trouble]))
+    early = sum(trial.stopped is not None for trial in group.trials)
+    ended = f"{finished:,} finished" * bool(finished) + f" ({early:,} early)" * bool(early)
+    text = ", ".join(filter(None, [ended, trouble]))
     return Cell(text.replace(", ", ",\n"), "count trouble" if trouble else "count")
 
 

@@ -14,15 +14,16 @@ from byzantine_sim.report.canvas import Picture
 from byzantine_sim.report.curves import MOST_LINES, curves
 from byzantine_sim.report.timeline import timeline
 from byzantine_sim.report.transition import transition
+from byzantine_sim.report.worker_spread import worker_spread
 from byzantine_sim.scenario.nesting import LIVE
 from byzantine_sim.storage.files import write_text
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.studies import comparison
 from byzantine_sim.studies.breaking_point import BreakingPoint
 from byzantine_sim.studies.comparison import Rank, groups, main_metric, ranking
-from byzantine_sim.studies.groups import METRIC_NAMES, Group
+from byzantine_sim.studies.groups import Group, own_metrics
 
-_FIGURES = {"heat-map", "profile", "timeline", *(f"curves-{metric}" for metric in METRIC_NAMES)}
+_FIGURES = ("heat-map", "profile", "timeline", "workers", "curves-*")
 _TEMPLATES = Environment(
     loader=PackageLoader("byzantine_sim", "report"),
     autoescape=True,
@@ -44,16 +45,18 @@ def write_report(result: RunRecord) -> Path:
         raise InputError("The run has no folder to hold a report. Give it one with out=.")
     every, metric, ranks = groups(result), main_metric(result), ranking(result)
     folder = result.folder / "figures"
-    metrics = dict.fromkeys([metric, "loss"] if len(every) <= MOST_LINES else [metric])
+    metrics = dict.fromkeys([metric, *own_metrics(every), *["loss"] * (len(every) <= MOST_LINES)])
     sections = {
         "curves": [curves(_ranked(every, ranks), each) for each in metrics],
         "overview": [_overview(every, ranks, metric)],
+        "workers": [worker_spread(comparison.best_first(every, metric))],
         "timeline": [timeline(every)],
     }
     images = {name: [_image(p, folder) for p in found if p] for name, found in sections.items()}
-    for stale in _FIGURES - {image.name for found in images.values() for image in found}:
-        for kind in "png", "pdf":
-            (folder / f"{stale}.{kind}").unlink(missing_ok=True)
+    drawn = {image.name for found in images.values() for image in found}
+    for path in [p for name in _FIGURES for p in folder.glob(f"{name}.p[nd][gf]")]:
+        if path.stem not in drawn:
+            path.unlink()
     command = shlex.join(["byzantine-sim", "run", str(result.folder / "scenario.toml")])
     page = _render(
         "report.html",

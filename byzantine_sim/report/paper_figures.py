@@ -20,7 +20,7 @@ from byzantine_sim.report.curves import BOUND_STYLE, MOST_LINES, draw_band, fit,
 from byzantine_sim.report.scale import Scale
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.studies.comparison import groups, mishaps
-from byzantine_sim.studies.groups import METRIC_NAMES, Group, grouped
+from byzantine_sim.studies.groups import Group, grouped, metric_name
 
 _OPTIMIZERS = {name.lower(): name for name in ("NSM", "GD", "NAG", "Adam", "RMSprop", "AMSGrad")}
 _Entries = list[tuple[Artist, str]]
@@ -60,7 +60,7 @@ def write_fair_figure(experiment: str, result: RunRecord, folder: Path) -> Path 
         scale = fit(list(bands.values()), [], metric)
         entries = _draw(ax, bands, scale, metric, mishaps_too=False)
         ax.set_title(title + "; grey is squeezed" * scale.is_squeezed, size=SMALL, loc="left")
-        ax.set_ylabel(METRIC_NAMES[metric])
+        ax.set_ylabel(metric_name(metric))
     canvas.legend(figure, entries, loc="outside lower center", ncols=6, columnspacing=1.4)
     canvas.save(figure, Path(folder), f"{experiment}-fair", dpi=300)
     return Path(folder, f"{experiment}-fair.png")

@@ -13,7 +13,7 @@ from byzantine_sim.report.canvas import BLUE, GREEN, ORANGE, VERMILION, Picture,
 from byzantine_sim.report.scale import Scale
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.studies.breaking_point import COLUMNS, BreakingPoint, Probe
-from byzantine_sim.studies.groups import METRIC_NAMES, worst_value
+from byzantine_sim.studies.groups import metric_name, worst_value
 
 
 def brackets(probes: Sequence[Probe]) -> Array:
@@ -61,7 +61,7 @@ def transition(breakdown: BreakingPoint) -> Picture:
     [good] = left.plot(ps[converged], at[converged], "o", color=BLUE, markersize=4, alpha=0.7)
     [bad] = left.plot(ps[~converged], at[~converged], "x", color=VERMILION, markersize=5)
     scale.apply(left)
-    left.set_ylabel(f"final {METRIC_NAMES[metric]}")
+    left.set_ylabel(f"final {metric_name(metric)}")
     entries: list[tuple[Artist, str]] = [(good, "converged"), (bad, "did not converge")]
 
     if breakdown.seed_by_seed:

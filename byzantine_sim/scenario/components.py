@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from byzantine_sim.errors import InputError, located, suggestion
+from byzantine_sim.errors import InputError, describe, located, suggestion
 from byzantine_sim.link.attacks import ATTACKS
 from byzantine_sim.plugins import adapters
 from byzantine_sim.plugins.fingerprint import fingerprint
@@ -19,7 +19,8 @@ from byzantine_sim.server.domains import DOMAINS
 from byzantine_sim.server.optimizers import OPTIMIZERS
 from byzantine_sim.server.steps import STEPS
 from byzantine_sim.theory.theorem import TheoremStep
-from byzantine_sim.workers.data import SOURCES
+from byzantine_sim.workers.data import SOURCES, draws
+from byzantine_sim.workers.data.torch_dataset import TorchDataset
 from byzantine_sim.workers.partitions import PARTITIONS
 from byzantine_sim.workers.problems import PROBLEMS
 from byzantine_sim.workers.problems.losses import LOSSES
@@ -51,6 +52,7 @@ OPTIMIZER = Family("Optimizers", "server.optimizer", OPTIMIZERS, adapters.Plugin
 STEP = Family("Step sizes", "server.step", {**STEPS, "theorem": TheoremStep}, adapters.PluginStep)
 DOMAIN = Family("Domains", "server.domain", DOMAINS, adapters.PluginDomain)
 FAMILIES = (PROBLEM, MODEL, LOSS, DATA, PARTITION, ATTACK, PRE_STEP, RULE, OPTIMIZER, STEP, DOMAIN)
+COLLATE = Family("", "problem.collate", {}, _as_it_is)
 
 _OF_ANY_PROBLEM = ("start", "cos_phi", "dimension", "optimum")
 
@@ -65,6 +67,7 @@ class Builder:
     def __init__(self, loader: Loader, on_first_plug_in: Callable[[], None] = lambda: None) -> None:
         self._loader, self._on_first_plug_in = loader, on_first_plug_in
         self._fingerprints: dict[int, tuple[Any, str]] = {}
+        self._made: dict[str, Any] = {}
 
     def build(self, family: Family, spec: Any) -> Built:
         parameters = dict(spec) if isinstance(spec, dict) else {"name": spec}
@@ -77,6 +80,10 @@ class Builder:
             is_live(name) or (isinstance(name, str) and REFERENCE.fullmatch(name))
         ):
             return self._plug_in(family, name, parameters)
+        if not family.members:
+            raise InputError(
+                f'{family.key} is {shown(name)}. Give a function, or "my_module:name".'
+            )
         advice = suggestion(str(name), family.members)
         raise InputError(f"{family.key}: {shown(name)} is not a known name. {advice}")
 
@@ -99,12 +106,40 @@ class Builder:
             model, loss = self.build(MODEL, component.model), self.build(LOSS, component.loss)
             component = dataclasses.replace(component, model=model.component, loss=loss.component)
             identity |= {"model": model.identity, "loss": loss.identity}
+            if component.collate is not None:
+                collate = self.build(COLLATE, component.collate)
+                component = dataclasses.replace(component, collate=collate.component)
+                identity["collate"] = collate.identity
+        if isinstance(component, TorchDataset):
+            given = {key: getattr(component, key) for key in ("train", "test", "clients")}
+            loaded = {key: self._datasets(f"data.{key}", value) for key, value in given.items()}
+            component = dataclasses.replace(component, **loaded)
         return Built(component, name, identity)
+
+    def _datasets(self, key: str, given: Any) -> Any:
+        """``"module:thing"`` names Datasets, or a function that makes them. It is called once."""
+        if isinstance(given, list) and given and all(isinstance(each, str) for each in given):
+            return [self._datasets(key, each) for each in given]
+        if not (isinstance(given, str) and REFERENCE.fullmatch(given)):
+            return given
+        if given not in self._made:
+            self._watch()
+            with located(key), draws.seeded(0):  # so that a random_split is the same on a resume
+                thing = self._loader.load(given)
+                is_maker = inspect.isclass(thing) or not hasattr(thing, "__getitem__")
+                try:
+                    self._made[given] = thing() if is_maker and callable(thing) else thing
+                except Exception as error:
+                    raise InputError(f"calling {given} failed:\n{describe(error)}") from error
+        return self._made[given]
+
+    def _watch(self) -> None:
+        if not (self._fingerprints or self._made):
+            self._on_first_plug_in()
 
     def _plug_in(self, family: Family, name: Any, parameters: Table) -> Built:
         assert family.adapt is not None
-        if not self._fingerprints:
-            self._on_first_plug_in()
+        self._watch()
         with located(family.key):
             source = self._loader.load(name) if isinstance(name, str) else name
         label = name if isinstance(name, str) else getattr(name, "__name__", type(name).__name__)

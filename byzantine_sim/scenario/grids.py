@@ -59,15 +59,17 @@ def _spread(key: str, given: Any) -> list[Any]:
     values = []
     for value in axis_values(key, given, name="compare.grid"):
         if isinstance(value, dict):
-            choices = [item if _are_numbers(item) else [item] for item in value.values()]
+            choices = [v if _are_choices(name, v) else [v] for name, v in value.items()]
             values += [dict(zip(value, each, strict=True)) for each in itertools.product(*choices)]
         else:
             values.append(value)
     return values
 
 
-def _are_numbers(item: Any) -> bool:
-    return isinstance(item, list) and bool(item) and all(type(n) in (int, float) for n in item)
+def _are_choices(name: str, item: Any) -> bool:
+    """One value of ``milestones`` is a list of numbers itself."""
+    kinds = (list,) if name == "milestones" else (int, float)
+    return isinstance(item, list) and bool(item) and all(type(each) in kinds for each in item)
 
 
 def _fits(table: Table, key: str, wanted: Any) -> bool:

@@ -17,7 +17,8 @@ from byzantine_sim.scenario.nesting import Table, is_live
 from byzantine_sim.scenario.sections import Settings
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.simulation.plan import Honest, Split
-from byzantine_sim.workers.data import Dataset, Request
+from byzantine_sim.workers.data import Dataset
+from byzantine_sim.workers.partitions import ByColumn
 from byzantine_sim.workers.problems.base import Objective, Problem
 
 T = TypeVar("T")
@@ -36,6 +37,9 @@ class Task:
     sample_counts: Array | None
     shard_sizes: list[int]
     classes: int | None
+    labels: list[str] | list[int] | None  # of each output, where the labels are numbered
+    tested: bool
+    read_bytes: int  # of one sample, if samples are read as they are used
     data_key: str
     shard_key: str
     data_bytes: int
@@ -66,19 +70,22 @@ class Tasks:
                 problem.check_with_data()
         data = self._library.fetch(data_key)
         count = workers.count or _default_count(data)
-        split = Split(partition.component, count, seed=settings.seed, weighting=workers.weighting)
-        with _guarded("workers"):
+        sharing = partition.component
+        if source is not None and source.component.names_workers:
+            sharing = _as_they_come(partition, len(source.component.clients), workers.count, data)
+        split = Split(sharing, count, seed=settings.seed, weighting=workers.weighting)
+        with guarded("workers"):
             parts = split.parts(data)
         weights = split.weights(parts)
         shard_key = repr((data_key, partition.identity, count, settings.seed))
         # The optimum is the costly part, and is the same for all trials with the same objective.
         same = built.identity, data_key, None if weights is None else shard_key, needs_optimum
-        with _guarded("problem"):
+        with guarded("problem"):
             objective = problem.objective(data, settings.seed, count)
             solution = self._once(same, problem.solve, objective, data, weights, needs_optimum)
         chosen = domain or self._builder.build(DOMAIN, problem.default_domain(solution, not source))
         key = *same, chosen.identity, settings.seed if problem.start_is_random else None
-        with _guarded(""):
+        with guarded(""):
             landscape = self._once(key, survey, problem, objective, solution, chosen, data, weights)
         identity = {"problem": built.identity, "partition": partition.identity, "count": count}
         if domain is not None:
@@ -96,13 +103,21 @@ class Tasks:
             sample_counts=split.sample_counts(parts),
             shard_sizes=list(map(len, parts)),
             classes=len(data.classes) if data and data.classes else None,
+            labels=data.labels if data and objective.numbers_classes else None,
+            tested=data is not None and data.test is not None,
+            read_bytes=data.train.x.sample_bytes if data and data.lazy else 0,
             data_key=data_key,
             shard_key=shard_key,
             data_bytes=bytes_of(data),
-            note=data.note if data else "",
+            note=_note(data, objective),
             identity=identity,
         )
         return task
+
+    def data(self, task: Task) -> Dataset:
+        data = self._library.fetch(task.data_key)
+        assert data is not None
+        return data
 
     def honest(self, task: Task, scope: Scope) -> Honest | None:
         """None unless the attackers are fixed, and the others have an objective that is known."""
@@ -119,7 +134,7 @@ class Tasks:
         return Honest(attackers, optimum)
 
     def _optimum_without(self, task: Task, attackers: frozenset[int]) -> Array | None:
-        data = self._library.fetch(task.data_key)
+        data = self.data(task)
         weights = task.split.weights(task.split.parts(data), attackers)
         optimum = task.problem.solve(task.objective, data, weights, True).optimum
         domain = task.landscape.domain
@@ -142,10 +157,8 @@ class Tasks:
             limits.require_message_size(settings.workers.count or _DEFAULT_WORKERS, message)
             limits.require_memory(4 * synthetic + 4 * message, limits.memory())
         seed = settings.seed if source is None or source.component.seeded else 0
-        request = Request(seed, problem.classify, getattr(partition.component, "column", None))
-        given = vars(source.component) if source else {}
-        objects = {k: id(v) if is_live(v) else v for k, v in given.items()}
-        origin = (source.name, objects) if source else None
+        request = problem.request(seed, getattr(partition.component, "column", None))
+        origin = (source.name, _by_identity(vars(source.component))) if source else None
         key = repr((origin, request, built.name, problem.data_settings()))
 
         def make() -> Dataset | None:
@@ -165,6 +178,40 @@ class Tasks:
         return made
 
 
+def _by_identity(value: Any) -> Any:
+    """The text of a large tensor leaves out its middle."""
+    if isinstance(value, dict):
+        return {key: _by_identity(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_by_identity, value))
+    return id(value) if is_live(value) else value
+
+
+def _as_they_come(partition: Built, clients: int, count: int | None, data: Dataset | None) -> Any:
+    """The partition for data that is shared out already."""
+    assert data is not None
+    if partition.name != "iid":
+        raise InputError("workers.partition: data.clients says who holds what. Remove one of them.")
+    if count not in (None, clients):
+        raise InputError(
+            f"workers.count is {count:,}, and data.clients has {clients:,} Datasets. To ask only "
+            "some in each round, set workers.participation."
+        )
+    if data.train.owners is not None and len(np.unique(data.train.owners)) < clients:
+        raise InputError(
+            "data.holdout leaves a client with no sample. Lower it, or give data.test."
+        )
+    return ByColumn("clients")
+
+
+def _note(data: Dataset | None, objective: Objective) -> str:
+    note = data.note if data else ""
+    if data and not (objective.has_accuracy or objective.numbers_classes):
+        for doubt in data.doubts:
+            note = note.replace(f" {doubt}" if doubt else "", "").removeprefix(doubt)
+    return " ".join([note, *objective.notes]).strip()
+
+
 def _default_count(data: Dataset | None) -> int:
     if data is None:
         return _DEFAULT_WORKERS
@@ -174,7 +221,7 @@ def _default_count(data: Dataset | None) -> int:
 
 
 @contextmanager
-def _guarded(where: str) -> Iterator[None]:
+def guarded(where: str) -> Iterator[None]:
     """Around a step that may call the user's code."""
     try:
         yield

@@ -120,7 +120,7 @@ def _without_attack(table: Table, plan: Plan) -> Table:
     table = {**table, "link": asdict(link)}
     if recipe.pipeline().uses_f:
         table = with_value(table, "server.f", recipe.f)
-    if isinstance(recipe.step, InverseTime):
+    if isinstance(recipe.step, InverseTime) and not recipe.step.warmup:
         step = {"name": "inverse-time", "gamma": recipe.step.gamma}
         table = with_value(table, "server.step", step)
     return table

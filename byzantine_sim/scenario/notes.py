@@ -11,12 +11,19 @@ from byzantine_sim.scenario.learning import Task
 from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.sections import LinkSettings, Settings
 from byzantine_sim.simulation.endpoints import MasterSpec
+from byzantine_sim.simulation.metrics import BUILT_IN, sign
+from byzantine_sim.workers.group import Training
 
 _UNEVEN = 1.25  # the largest shard over the smallest
 
 
 def notes(
-    settings: Settings, swept: Table, threat: Threat, task: Task, master: MasterSpec
+    settings: Settings,
+    swept: Table,
+    threat: Threat,
+    task: Task,
+    master: MasterSpec,
+    training: Training,
 ) -> Iterator[str]:
     """A setting that is idle in only some trials of a sweep is no mistake."""
     link, workers, scope, usual = settings.link, settings.workers, threat.scope, LinkSettings()
@@ -35,20 +42,42 @@ def notes(
             f"No hit link has a stolen key, so no forgery passes: the links {hit} are hit, and the "
             f"keys {stolen} are stolen. link.workers and link.stolen_keys can each name them."
         )
+    if training.scales is not task.scales:
+        yield _of_pooling(task, count)
     if workers.weighting == "samples":
         yield from _of_scaled_rows(threat, task, master)
     if link.burst != usual.burst and scope.name != "markov" and unswept("link.scope"):
         yield 'link.burst has no effect unless link.scope is "markov".'
     if isinstance(threat.attack, Mimic) and threat.attack.worker >= count:
         yield f"There are {count} workers, so mimic takes worker {threat.attack.worker % count}."
-    if workers.local_rate and workers.local_steps == 1 and unswept("workers.local_steps"):
-        yield "workers.local_rate has no effect with one local step."
+    if not training.is_local and unswept("workers.local_steps") and unswept("workers.local_epochs"):
+        for key in "local_rate", "local_momentum", "proximal":
+            if getattr(workers, key):
+                yield f"workers.{key} has no effect with one local step."
+    if workers.weight_decay and task.landscape.optimum is not None:
+        yield "The loss and the optimum are those without weight decay, so x will end short of it."
+    deciding = settings.stop.metric if settings.stop else None, settings.compare.metric
+    for metric in dict.fromkeys(deciding):
+        if metric and metric not in BUILT_IN:
+            better = "lower" if sign(metric) > 0 else "higher"
+            yield (
+                f"A {better} {metric} counts as better. The name decides: with a word such as "
+                "loss or error in it, lower is better."
+            )
     plain_steps = settings.server.optimizer in ("gd", {"name": "gd"})
-    if workers.local_steps > 1 and not workers.local_rate and not plain_steps:
+    if training.is_local and not workers.local_rate and not plain_steps:
         yield (
             "Local steps are plain gradient steps of the server's step size, which may be far too "
             "long for them. Set workers.local_rate."
         )
+
+
+def _of_pooling(task: Task, count: int) -> str:
+    if task.objective.pooling == "sum":
+        how = f"is a sum over the batch, so each row is multiplied by {count}"
+    else:
+        how = "weights its samples, so each row is scaled by its shard's share of that weight"
+    return f"The loss {how}, and their mean is the gradient of one batch of all the samples."
 
 
 def _of_scaled_rows(threat: Threat, task: Task, master: MasterSpec) -> Iterator[str]:

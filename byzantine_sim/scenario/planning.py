@@ -17,22 +17,22 @@ from byzantine_sim.scenario.components import ATTACK, OPTIMIZER, STEP, Builder, 
 from byzantine_sim.scenario.fields import changed, fill, shown
 from byzantine_sim.scenario.learning import Task, Tasks
 from byzantine_sim.scenario.library import Library
+from byzantine_sim.scenario.measuring import Measuring, measures_of, schedule_of
 from byzantine_sim.scenario.nesting import placeholders, writable
 from byzantine_sim.scenario.notes import notes
 from byzantine_sim.scenario.reading import Scenario
 from byzantine_sim.scenario.sections import EngineSettings, Settings
 from byzantine_sim.scenario.sweep import Variant, variants
 from byzantine_sim.scenario.threats import threat_of
+from byzantine_sim.scenario.training import training_of
 from byzantine_sim.server.aggregation import Pipeline
 from byzantine_sim.server.master import Recipe
 from byzantine_sim.server.numerics.vectors import length
-from byzantine_sim.server.steps import InverseSqrt, InverseTime, Step
+from byzantine_sim.server.steps import Cosine, InverseSqrt, InverseTime, Step
 from byzantine_sim.simulation.endpoints import MasterSpec, WorkerSpec
-from byzantine_sim.simulation.ledger import Schedule
 from byzantine_sim.simulation.plan import Geometry, Plan
 from byzantine_sim.theory import overrun
 from byzantine_sim.theory.theorem import TheoremStep, absolute, theorem_gamma
-from byzantine_sim.workers.group import Training
 
 
 class Planner:
@@ -48,6 +48,8 @@ class Planner:
         self.library = Library()
         self._builder = Builder(self.loader, self._watch_sources)
         self._tasks = Tasks(self._builder, self.library)
+        self._measuring = Measuring(self._builder, self._tasks)
+        self._identities: dict[str, tuple[Settings, dict[str, Any]]] = {}
         with located(scenario.name):
             self.engine = fill(EngineSettings, scenario.table["engine"], "engine")
 
@@ -67,6 +69,11 @@ class Planner:
             where = ", ".join(f"{key} = {shown(value)}" for key, value in variant.settings.items())
             raise InputError(f"{error} (In the trial with {where}.)") from error
 
+    def id_with(self, plan: Plan, rounds: int) -> str:
+        """The identity of the same trial at another length."""
+        settings, identity = self._identities[plan.id]
+        return _identify(replace(settings, rounds=rounds), identity)
+
     def _watch_sources(self) -> None:
         live = placeholders(writable({**self.scenario.table, "data": None}))
         sources.watch(self.loader.folders, reload=not live)
@@ -82,8 +89,7 @@ class Planner:
         start, optimum, geometry = landscape.start, landscape.optimum, landscape.geometry
         sampled = max(1, round(workers.participation * count))
         limits.require_message_size(sampled, start.nbytes)
-        if workers.batch_size and not task.shard_sizes:
-            raise InputError(f"workers.batch_size: {task.name} has no data to draw batches from.")
+        training = training_of(workers, task, self._tasks, settings.seed)
 
         threat = threat_of(settings.link, attack, task, variant.settings)
         components, names = tuple(s.component for s in stages), tuple(s.name for s in stages)
@@ -104,17 +110,15 @@ class Planner:
             seed=settings.seed,
             sample_counts=task.sample_counts,
         )
-        rounds, every = settings.rounds, settings.metrics.every
-        points = task.problem.evaluations
-        schedule = Schedule(rounds, every) if every else Schedule.of_about(points, rounds)
         master = MasterSpec(
             recipe=recipe,
             start=start,
             workers=count,
             sampled=sampled,
-            schedule=schedule,
+            schedule=schedule_of(settings, task),
             downlink=threat.attacks("down"),
             rehearsed=threat.attack.rehearses,
+            pauses=settings.stop is not None,
         )
         if step is not None:
             with located("server.step"):
@@ -123,24 +127,22 @@ class Planner:
         reach = geometry.diameter
         if math.isinf(reach) and optimum is not None:
             reach = 2 * length(optimum - start) or 1.0
-        whole_shards = (workers.batch_size or 0) >= max(task.shard_sizes, default=0)
-        training = Training(
-            objective=task.objective,
-            seed=settings.seed,
-            scales=task.scales,
-            batch_size=None if whole_shards else workers.batch_size,
-            momentum=workers.momentum,
-            local_steps=workers.local_steps,
-            local_rate=workers.local_rate,
-        )
+        honest, own = self._tasks.honest(task, threat.scope), self._measuring.own(settings, task)
         flipped_classes = task.classes if threat.attack.needs_flipped_labels else None
         poisonable = workers.momentum > 0 and threat.attacks("down") and threat.gets_through(count)
         parts = {"attack": attack, "optimizer": optimizer, "step": step}
         identity: dict[str, Any] = {name: built.identity for name, built in parts.items() if built}
         identity |= {"task": task.identity, "aggregate": [stage.identity for stage in stages]}
-        remarks = notes(settings, variant.settings, threat, task, master)
+        if own:
+            identity["metrics"] = [[name, built.identity] for name, built in own.items()]
+        trial = _identify(settings, identity)
+        self._identities[trial] = settings, identity
+        ends_with_run = (
+            step is not None and isinstance(step.component, Cosine) and not step.component.rounds
+        )
+        remarks = notes(settings, variant.settings, threat, task, master, training)
         return Plan(
-            id=_identify(settings, identity),
+            id=trial,
             settings=variant.settings,
             master=replace(master, recipe=recipe),
             threat=threat,
@@ -148,7 +150,9 @@ class Planner:
             workers=WorkerSpec(training, flipped_classes, poisonable),
             geometry=geometry,
             optimal_loss=landscape.optimal_loss,
-            honest=self._tasks.honest(task, threat.scope),
+            honest=honest,
+            measures=measures_of(settings, own, task, honest),
+            classes=task.labels,
             split=task.split,
             data_key=task.data_key,
             shard_key=task.shard_key,
@@ -156,11 +160,14 @@ class Planner:
             round_bytes=_round_bytes(settings, threat, pipeline, task, sampled),
             automatic_f=server.f == "auto",
             has_plug_ins=_has_code(identity),
+            length_matters=ends_with_run or bool(settings.stop and not settings.metrics.every),
             gpu=getattr(task.problem, "device", "cpu") != "cpu",
             note=" ".join([task.note, *remarks]).strip(),
         )
 
     def _step(self, step: Built, master: MasterSpec, threat: Threat, task: Task) -> Step:
+        if isinstance(step.component, Cosine):
+            return replace(step.component, rounds=step.component.rounds or master.schedule.rounds)
         if not isinstance(step.component, TheoremStep):
             chosen: Step = step.component
             return chosen
@@ -199,7 +206,10 @@ def _round_bytes(
     settings: Settings, threat: Threat, pipeline: Pipeline, task: Task, sampled: int
 ) -> int:
     start, workers = task.landscape.start, settings.workers
-    passing = 4 + 3 * threat.delay + 3 * threat.attacks("down") + 2 * (workers.local_steps > 1)
+    local = (workers.local_steps > 1 or bool(workers.local_epochs)) * (
+        2 + bool(workers.local_momentum)
+    )
+    passing = 4 + 3 * threat.delay + 3 * threat.attacks("down") + local
     momenta = bool(workers.momentum) * (1 + threat.attacks("down"))  # and the poison in them
     kept = 3 * (momenta + threat.attack.traits.rounds_kept)  # with checkpoints
     rows = passing * sampled + kept * task.split.count + 16

@@ -8,6 +8,7 @@ from annotated_types import Ge, Gt, Le, Lt
 from byzantine_sim.link.scopes import ScopeName
 from byzantine_sim.scenario import limits
 from byzantine_sim.simulation.plan import Weighting
+from byzantine_sim.simulation.stopping import Stop
 from byzantine_sim.theory.theorem import OfThreshold, Probability
 
 Count: TypeAlias = Annotated[int, Ge(1)]
@@ -21,7 +22,12 @@ class WorkerSettings:
     batch_size: Count | None = None
     momentum: Annotated[float, Ge(0), Lt(1)] = 0.0
     local_steps: Count = 1
+    local_epochs: Count | None = None
     local_rate: Annotated[float, Gt(0)] | None = None
+    local_momentum: Annotated[float, Ge(0), Lt(1)] = 0.0
+    proximal: Annotated[float, Ge(0)] = 0.0
+    clip_norm: Annotated[float, Gt(0)] | None = None
+    weight_decay: Annotated[float, Ge(0)] = 0.0
     participation: Annotated[float, Gt(0), Le(1)] = 1.0
     weighting: Weighting = "samples"
 
@@ -53,15 +59,15 @@ class ServerSettings:
 @dataclass(frozen=True)
 class MetricSettings:
     every: Count | None = None
+    own: Any = None
+    per_worker: bool = False
 
 
 @dataclass(frozen=True)
 class CompareSettings:
     control: bool = False
     best_of: list[str] = field(default_factory=list)
-    metric: (
-        Literal["accuracy", "distance_sq", "loss", "honest_distance_sq", "honest_loss"] | None
-    ) = None
+    metric: str | None = None
     grid: Any = None
     spare_seeds: Annotated[int, Ge(1), Le(100)] = 2
 
@@ -89,6 +95,7 @@ class Settings:
     link: LinkSettings = field(default_factory=LinkSettings)
     server: ServerSettings = field(default_factory=ServerSettings)
     metrics: MetricSettings = field(default_factory=MetricSettings)
+    stop: Stop | None = None
     compare: CompareSettings = field(default_factory=CompareSettings)
     engine: EngineSettings = field(default_factory=EngineSettings)
     sweep: Any = None

@@ -30,6 +30,7 @@ class MasterSpec:
     schedule: Schedule
     downlink: bool  # whether the broadcast goes through the link
     rehearsed: bool  # whether the adversary is shown the server's state
+    pauses: bool = False  # whether it waits at each score, which may end the trial
 
 
 @dataclass(kw_only=True)
@@ -133,8 +134,7 @@ class WorkerEnd:
         self._group = WorkerGroup(training, shards)
         self._flipped: WorkerGroup | None = None
         if spec.flipped_classes is not None:
-            flipped = replace(shards, y=spec.flipped_classes - 1 - shards.y)
-            self._flipped = WorkerGroup(training, flipped)
+            self._flipped = WorkerGroup(training, shards.flipped(spec.flipped_classes))
         self._poison: Poison | None = None
         if spec.poisonable and self._group.momentum is not None:
             self._poison = Poison(self._group.momentum, training.momentum)

@@ -150,7 +150,7 @@ class MasterHost:
             except Exception as error:
                 end.fail(describe(error))
             crowded = len(end.snapshots) * end.master.x.nbytes > _SNAPSHOT_BYTES
-            if crowded or end.status != "unfinished":
+            if crowded or end.status != "unfinished" or (end.spec.pauses and end.snapshots):
                 go_on = False
         return go_on
 

@@ -1,6 +1,6 @@
 """A trial with every setting checked and every component built, ready for an engine."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -10,6 +10,7 @@ from byzantine_sim.link.interception import Knowledge
 from byzantine_sim.link.link import Threat
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.simulation.endpoints import MasterSpec, WorkerSpec
+from byzantine_sim.simulation.stopping import Stop
 from byzantine_sim.workers.data.dataset import Dataset
 from byzantine_sim.workers.problems.base import Slopes
 
@@ -79,6 +80,14 @@ class Honest(NamedTuple):
     optimum: Array | None
 
 
+class Measures(NamedTuple):
+    """What is scored beyond the built-in metrics, and at which score the trial ends."""
+
+    own: dict[str, Callable[[Any, Any], Any]]
+    per_worker: bool
+    stop: Stop | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     id: str
@@ -90,6 +99,8 @@ class Plan:
     geometry: Geometry
     optimal_loss: float | None
     honest: Honest | None  # under the fixed scope, where it is known
+    measures: Measures
+    classes: list[str] | list[int] | None  # the label of each output, if labels are numbered
     split: Split
     data_key: str  # equal for trials with the same data
     shard_key: str  # equal for trials whose workers also hold the same samples
@@ -97,6 +108,7 @@ class Plan:
     round_bytes: int  # the memory that a round takes, beside the data
     automatic_f: bool
     has_plug_ins: bool
+    length_matters: bool  # whether a longer run would differ in the rounds that they share
     gpu: bool = False
     note: str = ""
     control: "Plan | None" = None  # the same with no attack, if the scenario asks for it
@@ -110,11 +122,16 @@ class Plan:
         return self.master.schedule.rounds
 
     @property
+    def noisy_rows(self) -> bool:
+        training = self.workers.training
+        noisy = training.batch_size or training.momentum or training.is_local
+        return bool(noisy) or not training.objective.exact
+
+    @property
     def exact_rows(self) -> bool:
         """Whether an honest message is the gradient over its worker's whole shard."""
         training = self.workers.training
-        noisy = training.batch_size or training.momentum or training.local_steps > 1
-        return training.objective.exact and not noisy
+        return not (self.noisy_rows or training.weight_decay or training.clip_norm)
 
     @property
     def all_rows(self) -> bool:

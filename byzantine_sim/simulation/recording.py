@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from byzantine_sim.errors import describe
+from byzantine_sim.errors import PluginError, describe
 from byzantine_sim.server.numerics.vectors import Array, all_finite
 from byzantine_sim.simulation.endpoints import Segment, Status
+from byzantine_sim.simulation.metrics import HONEST_METRICS, METRICS
 from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.simulation.stopping import Stopper
 from byzantine_sim.workers.data import Dataset
-from byzantine_sim.workers.problems.base import Scores
+from byzantine_sim.workers.problems.base import Objective, Scores
 
-METRICS = ("loss", "distance_sq", "test_loss", "accuracy", "train_accuracy")
-HONEST_METRICS = ("honest_loss", "honest_distance_sq")
 PHASES = ("gradients", "transport", "attack", "aggregation", "evaluation")
 _UNKNOWN = Scores(math.nan)
 
@@ -27,6 +27,7 @@ class History:
     metrics: dict[str, Array]
     truth: dict[str, Array]
     seconds: dict[str, float]
+    per_worker: dict[str, Array] | None = None
 
 
 @dataclass
@@ -38,21 +39,37 @@ class Progress:
     rounds: int
     x: Array
     error: str | None = None
+    stopped: str = ""  # why it finished early, if it did
+    scores: list[dict[str, float]] = field(default_factory=list)  # since the last history
     history: History | None = None
     state: dict[str, Any] | None = None
-    named_parameters: dict[str, Array] | None = None
+    named_parameters: dict[str, Any] | None = None
     processes: dict[str, Any] = field(default_factory=dict)
     sources: dict[str, Any] = field(default_factory=dict)  # the user's files that they have run
 
 
 class Recorder:
-    def __init__(self, plan: Plan, data: Dataset | None, parts: list[Array], threads: int) -> None:
-        self._optimum, self._data, self._honest = plan.known.optimum, data, plan.honest
+    """``state`` is the checkpoint that the trial goes on from."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        data: Dataset | None,
+        parts: list[Array],
+        threads: int,
+        state: dict[str, Any] | None = None,
+    ) -> None:
+        self._plan, self._data, self._parts = plan, data, parts
         self._weights = plan.split.weights(parts)
         self._honest_weights = plan.honest and plan.split.weights(parts, plan.honest.attackers)
-        self._names = METRICS + HONEST_METRICS * (plan.honest is not None)
+        self._names = (*METRICS, *HONEST_METRICS * (plan.honest is not None), *plan.measures.own)
         self._objective = plan.workers.training.objective.on_threads(threads)
-        self._rows: list[tuple[float, ...]] = []
+        # Weights on the samples give the mean of the workers' losses only if those are means.
+        self._by_worker = plan.split.weighting == "uniform" and self._objective.pooling != "mean"
+        stop = plan.measures.stop
+        self._stopper = stop and Stopper(stop, state and state["stop"])
+        self._rows: list[dict[str, float]] = []
+        self._fits: list[Array] = []
         self._truth: list[dict[str, Array]] = []
         self._seconds = dict.fromkeys(PHASES, 0.0)
 
@@ -61,13 +78,19 @@ class Recorder:
         progress = Progress(segment.trial, segment.status, segment.rounds, segment.x, segment.error)
         try:
             with np.errstate(all="ignore"):
-                self._rows.extend(self._score(t, x) for t, x in segment.snapshots)
-                if segment.status == "finished":
+                for t, x in segment.snapshots:
+                    self._score(t, x)
+                    self._consider_stopping(progress)
+                if progress.status == "finished":
                     named = self._objective.named_parameters(segment.x, self._data)
                     progress.named_parameters = named
-            progress.state = segment.state
+            if segment.state is not None and not progress.stopped:
+                progress.state = segment.state | (
+                    {"stop": self._stopper.state} if self._stopper else {}
+                )
         except Exception as error:
             progress.status, progress.error = "failed", segment.error or describe(error)
+        progress.scores = self._rows
         self._truth.append(segment.truth)
         for phase, seconds in {**segment.seconds, "evaluation": perf_counter() - began}.items():
             self._seconds[phase] += seconds
@@ -75,25 +98,69 @@ class Recorder:
             progress.history = self._take()
         return progress
 
-    def _score(self, t: int, x: Array) -> tuple[float, ...]:
-        scores = self._scores(x, self._data, self._weights)
-        row = t, scores.loss, _distance_sq(x, self._optimum), *scores[1:]
-        if self._honest is None:
-            return row
-        if self._honest.attackers and self._data is not None:
-            scores = self._scores(x, replace(self._data, test=None), self._honest_weights)
-        return *row, scores.loss, _distance_sq(x, self._honest.optimum)
+    def _consider_stopping(self, progress: Progress) -> None:
+        """The start only sets the mark. A last score out of turn would not be a longer run's."""
+        row, stop = self._rows[-1], self._plan.measures.stop
+        if self._stopper and stop and row["round"] % self._plan.master.schedule.every == 0:
+            reason = self._stopper.reason(row[stop.metric])
+            if reason and row["round"] and progress.status in ("unfinished", "finished"):
+                progress.status, progress.stopped = "finished", reason
 
-    def _scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores:
-        return self._objective.scores(x, data, weights) if all_finite(x) else _UNKNOWN
+    def _score(self, t: int, x: Array) -> None:
+        plan, data, honest, finite = self._plan, self._data, self._plan.honest, all_finite(x)
+        scores = self._objective.scores(x, data, self._weights) if finite else _UNKNOWN
+        row = {"round": t, **scores._asdict(), "distance_sq": _distance_sq(x, plan.known.optimum)}
+        fits = np.full((len(self._parts), 2), math.nan)
+        if data and finite and (plan.measures.per_worker or self._by_worker):
+            fits = self._objective.fits(x, data, self._parts)
+        if self._by_worker:
+            row["loss"] = float(fits[:, 0].mean())
+        if honest is not None:
+            loss = row["loss"]
+            if self._by_worker:
+                loss = float(np.delete(fits[:, 0], list(honest.attackers)).mean())
+            elif honest.attackers and data and finite:
+                loss = self._objective.scores(
+                    x, replace(data, test=None), self._honest_weights
+                ).loss
+            row |= {"honest_loss": loss, "honest_distance_sq": _distance_sq(x, honest.optimum)}
+        row |= dict.fromkeys(plan.measures.own, math.nan)
+        # Outputs that have overflowed would make the user's function raise, and fail the trial.
+        if plan.measures.own and data and math.isfinite(scores.test_loss):
+            row |= own_scores(plan.measures.own, self._objective, x, data)
+        self._rows.append(row)
+        if plan.measures.per_worker:
+            self._fits.append(fits)
 
     def _take(self) -> History:
-        rounds, *columns = np.array(self._rows).reshape(-1, 1 + len(self._names)).T
-        metrics = {"round": rounds.astype(int), **dict(zip(self._names, columns, strict=True))}
+        rounds = np.array([row["round"] for row in self._rows], int)
+        columns = {name: np.array([row[name] for row in self._rows], float) for name in self._names}
         truth = {key: np.concatenate([part[key] for part in self._truth]) for key in self._truth[0]}
-        history = History(metrics, truth, self._seconds)
-        self._rows, self._truth, self._seconds = [], [], dict.fromkeys(PHASES, 0.0)
+        history = History({"round": rounds, **columns}, truth, self._seconds)
+        if self._plan.measures.per_worker:
+            fits = np.reshape(self._fits, (-1, len(self._parts), 2))
+            history.per_worker = {"round": rounds, "loss": fits[..., 0], "accuracy": fits[..., 1]}
+        self._rows, self._fits, self._truth = [], [], []
+        self._seconds = dict.fromkeys(PHASES, 0.0)
         return history
+
+
+def own_scores(
+    metrics: dict[str, Any], objective: Objective, x: Array, data: Dataset
+) -> dict[str, float]:
+    """Each is called once, on the outputs and targets of the whole test set."""
+    assert data.test is not None
+    outputs, targets = objective.outputs(x, data, data.test)
+    scores = {}
+    for name, metric in metrics.items():
+        value = metric(outputs, targets)
+        try:
+            scores[name] = float(value.item() if hasattr(value, "item") else value + 0)
+        except (TypeError, ValueError, RuntimeError):
+            raise PluginError(
+                f"the metric {name} returned {value!r:.60}, and must return one number."
+            ) from None
+    return scores
 
 
 def _distance_sq(x: Array, optimum: Array | None) -> float:

@@ -6,6 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from byzantine_sim.errors import InputError, located
 from byzantine_sim.scenario.depth import shallow_toml
 from byzantine_sim.scenario.reading import read_text
@@ -31,6 +33,8 @@ class Trial:
         self.final: dict[str, float | None] = summary.get("final", {})
         self.messages: dict[str, int] = summary.get("messages", {})
         self.x_sha256: str | None = summary.get("x_sha256")
+        self.stopped: str | None = summary.get("stopped")
+        self.classes: list[str] | list[int] | None = summary.get("classes")
         self.control = Trial(summary["control"], folder, keep) if "control" in summary else None
         self._files = TrialFolder(folder, summary["id"])
         self._keep = keep
@@ -48,6 +52,14 @@ class Trial:
         """Columns with one entry per scored round, from round 0, as in metrics.csv."""
         with _reading():
             return self._files.columns("metrics")
+
+    @cached_property
+    def per_worker(self) -> dict[str, Array]:
+        """``round``, and for each scored round and worker the ``loss`` and the ``accuracy`` on
+        that worker's own samples. Empty without ``metrics.per_worker``.
+        """
+        with _reading():
+            return self._files.columns("per_worker")
 
     @property
     def truth(self) -> dict[str, Array]:
@@ -68,7 +80,9 @@ class Trial:
             raise InputError("Only a finished trial of a torch problem has a state_dict.")
         import torch
 
-        return {name: torch.from_numpy(array) for name, array in named.items()}
+        return {
+            k: torch.from_numpy(v) if isinstance(v, np.ndarray) else v for k, v in named.items()
+        }
 
     def __repr__(self) -> str:
         final = {key: value for key, value in self.final.items() if value is not None}

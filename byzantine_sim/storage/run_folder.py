@@ -11,7 +11,6 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from byzantine_sim.errors import InputError
-from byzantine_sim.simulation.recording import HONEST_METRICS
 from byzantine_sim.storage.files import DRAFT, read_json, replacing, require_known_format
 from byzantine_sim.storage.trial_folder import COLUMNS, TrialFolder, column
 
@@ -82,7 +81,8 @@ def require_same_run(folder: Path, trials: set[str]) -> None:
     if others:
         raise InputError(
             f"{folder} holds another run: {len(others)} of its trials differ from this scenario's "
-            "in a setting such as rounds, in their data or in a plug-in. Choose another folder."
+            "in a setting, in their data or in a plug-in, or have more rounds. Choose another "
+            "folder."
         )
 
 
@@ -94,8 +94,7 @@ def remove_drafts(folder: Path) -> None:
 def write_metrics(folder: Path, entries: Sequence[dict[str, Any]]) -> None:
     """One row per trial and scored round, with the trial's swept settings as columns."""
     swept = [key for key in entries[0]["settings"] if key != "seed"]
-    scored = {key for entry in entries for key in entry.get("final", ())}
-    names = [*COLUMNS, *(key for key in HONEST_METRICS if key in scored)]
+    names = dict.fromkeys([*COLUMNS, *(key for entry in entries for key in entry.get("final", ()))])
     with replacing(folder / "metrics.csv", "w") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["trial", *map(_cell, swept), "seed", *names])

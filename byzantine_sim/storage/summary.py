@@ -73,6 +73,8 @@ def _entry(plan: Plan) -> dict[str, Any]:
         "dimension": len(plan.master.start),
         "optimal_loss": plan.optimal_loss,
         "prediction": asdict(assess(plan)),
+        **({"classes": plan.classes} if plan.classes else {}),
+        **({"per_worker": True} if plan.measures.per_worker else {}),
         **({"note": plan.note} if plan.note else {}),
         **({"control": _entry(plan.control)} if plan.control else {}),
     }

@@ -35,7 +35,7 @@ def set_aside_outdated(folder: Path, plans: Sequence[Plan], plug_ins: Sequence[s
             by_reason[reason].append(trial.path)
     if not by_reason:
         return
-    kept, draft = _copy_run(folder), folder / "superseded" / DRAFT
+    kept, draft = copy_run(folder), folder / "superseded" / DRAFT
     for reason, paths in by_reason.items():
         count = f"{len(paths):,} trials are" if len(paths) > 1 else "1 trial is"
         log.warning("%s computed anew, because %s. The old run is kept in %s.", count, reason, kept)
@@ -51,6 +51,8 @@ def _reasons(
     revision, ran = trial.origin()
     if revision < 1:
         yield from _first_corrections(trial, plan)
+    if revision < 2 and not plan.workers.training.objective.as_in_first_release:
+        yield "version 0.1.0 did not train or score this model and data as plain PyTorch does"
     if not plan.has_plug_ins:
         return
     if edited := sources.changed(ran) if revision else sources.edited_since(written, dates()):
@@ -94,14 +96,14 @@ def _tally(trial: TrialFolder, sealed: Array) -> tuple[int, int]:
     return rejected, hits
 
 
-def _copy_run(folder: Path) -> Path:
+def copy_run(folder: Path) -> Path:
     """A whole run folder of its own. Trials' files never change, so they are only linked."""
     draft = folder / "superseded" / DRAFT
     shutil.rmtree(draft, ignore_errors=True)
     draft.mkdir(parents=True)
     for path in filter(Path.exists, (folder / name for name in OWN_FILES)):
         if path.is_dir():
-            copy = _link if path.name == "trials" else shutil.copy2
+            copy = link if path.name == "trials" else shutil.copy2
             shutil.copytree(path, draft / path.name, copy_function=copy)
         else:
             shutil.copy2(path, draft)
@@ -109,7 +111,7 @@ def _copy_run(folder: Path) -> Path:
     return draft.rename(next(place for place in places if not place.exists()))
 
 
-def _link(source: str, target: str) -> None:
+def link(source: str, target: str) -> None:
     try:
         os.link(source, target)
     except OSError:

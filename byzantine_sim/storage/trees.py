@@ -33,13 +33,13 @@ def save(path: Path, tree: Any, compress: bool = False) -> None:
 
 
 def load(path: Path, part: str | None = None) -> Any:
-    """The tree, or just one entry of its top-level dict."""
+    """The tree, or just one entry of its top-level dict, which is None if it has none."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             outline = json.loads(archive["outline"].tobytes())
             require_known_format(outline.get("format"), path)
             tree = outline["tree"]
-            return _rebuilt(tree if part is None else dict(tree["dict"])[part], archive)
+            return _rebuilt(tree if part is None else dict(tree["dict"]).get(part), archive)
     except InputError:
         raise
     except (
@@ -76,6 +76,9 @@ def _outline(value: Any, arrays: list[Array]) -> Any:
     if kind is np.random.Generator and type(value.bit_generator) is np.random.PCG64:
         return {"generator": each([value.bit_generator.state])}
     if (torch := sys.modules.get("torch")) and kind is torch.Tensor and not value.requires_grad:
+        if value.layout != torch.strided:
+            sparse, layout = value.to_sparse().coalesce(), str(value.layout).removeprefix("torch.")
+            return {"sparse": each([sparse.indices(), sparse.values(), list(value.shape), layout])}
         return {"tensor": each([value.numpy()])}
     raise TypeError(f"a {kind.__name__} cannot be saved")
 
@@ -98,8 +101,11 @@ def _rebuilt(outline: Any, archive: Any) -> Any:
         generator = np.random.default_rng(0)
         generator.bit_generator.state = items[0]
         return generator
-    if kind == "tensor":
+    if kind in ("tensor", "sparse"):
         import torch
 
-        return torch.from_numpy(items[0])
+        if kind == "tensor":
+            return torch.from_numpy(items[0])
+        sparse = torch.sparse_coo_tensor(*items[:3], check_invariants=True).coalesce()
+        return sparse.to_sparse(layout=getattr(torch, items[3]))
     return _CONTAINERS[kind](items)

@@ -14,7 +14,8 @@ import numpy as np
 
 from byzantine_sim.plugins import sources
 from byzantine_sim.server.numerics.vectors import Array
-from byzantine_sim.simulation.recording import HONEST_METRICS, METRICS, PHASES, Progress
+from byzantine_sim.simulation.metrics import BESIDE_METRICS, METRICS
+from byzantine_sim.simulation.recording import PHASES, Progress
 from byzantine_sim.storage import REVISION, trees
 from byzantine_sim.storage.files import read_json, replacing, to_json, write_text
 from byzantine_sim.storage.trees import DamagedError
@@ -23,8 +24,7 @@ log = logging.getLogger("byzantine_sim")
 
 _MESSAGES = ("sent", "corrupted", "rejected", "lost", "stale")
 _ROUNDS = ("f_exceeded", "overrun")
-_BESIDE_METRICS = ("corrupted", "rejected", "lost", "f_exceeded", "admitted", "angle")
-COLUMNS = ("round", *METRICS, *_BESIDE_METRICS)
+COLUMNS = ("round", *METRICS, *BESIDE_METRICS)
 
 
 class Origin(NamedTuple):
@@ -92,7 +92,7 @@ class TrialFolder:
             except DamagedError as error:
                 log.warning("%s. Going back to the checkpoint before it, or to the start.", error)
                 continue
-            if candidate.pop("status") == "unfinished":
+            if candidate.pop("status") in ("unfinished", "finished"):  # a finished one is extended
                 state = candidate
                 break
         t = state["master"]["rounds"] if state else 0
@@ -111,9 +111,11 @@ class TrialFolder:
             first = progress.rounds - len(history.truth["round"]) + 1
             # A round's ground truth stands beside its scores. Round 0 is the start, and has none.
             at = history.metrics["round"] - first + 1
-            beside = {k: np.append(np.nan, history.truth[k])[at] for k in _BESIDE_METRICS}
+            beside = {k: np.append(np.nan, history.truth[k])[at] for k in BESIDE_METRICS}
             totals = {key: int(history.truth[key].sum()) for key in (*_MESSAGES, *_ROUNDS)}
             stretch = {"metrics": history.metrics | beside, "truth": history.truth}
+            if history.per_worker is not None:
+                stretch["per_worker"] = history.per_worker
             stretch_path = self.path / f"history-{first}-{progress.rounds}.npz"
             trees.save(stretch_path, {**stretch, "totals": totals | history.seconds}, compress=True)
         if progress.state is not None and self._checkpoints:
@@ -128,19 +130,19 @@ class TrialFolder:
             raise DamagedError(f"{self.path / 'x.npy'} is damaged ({error})") from error
         return x
 
-    def named_parameters(self) -> dict[str, Array] | None:
+    def named_parameters(self) -> dict[str, Any] | None:
         if not (self.path / "state_dict.npz").exists():
             return None
-        named: dict[str, Array] = trees.load(self.path / "state_dict.npz")
+        named: dict[str, Any] = trees.load(self.path / "state_dict.npz")
         return named
 
     def parts(self, table: str) -> Iterator[dict[str, Any]]:
-        """``metrics``, ``truth`` or ``totals``, one stretch of rounds at a time."""
+        """``metrics``, ``truth``, ``totals`` or ``per_worker``, one stretch of rounds at a time."""
         for _, path in self._stretches():
             yield trees.load(path, table)
 
     def columns(self, table: str) -> dict[str, Array]:
-        parts = list(self.parts(table))
+        parts = list(filter(None, self.parts(table)))
         if not parts:
             return {key: np.empty(0) for key in COLUMNS} if table == "metrics" else {}
         return {key: np.concatenate([column(part, key) for part in parts]) for key in parts[-1]}
@@ -176,10 +178,11 @@ class TrialFolder:
         final = dict.fromkeys(METRICS)
         if progress.status != "failed" and progress.history is not None:
             scores = progress.history.metrics
-            final = {k: float(scores[k][-1]) for k in (*METRICS, *HONEST_METRICS) if k in scores}
+            final = {key: float(column[-1]) for key, column in scores.items() if key != "round"}
         outcome = {
             "status": progress.status,
             **({"error": progress.error} if progress.error else {}),
+            **({"stopped": progress.stopped} if progress.stopped else {}),
             "rounds": progress.rounds,
             "final": final,
             "messages": {key: totals[key] for key in _MESSAGES},

@@ -91,7 +91,7 @@ class Search:
         data = planner.library.fetch(first.data_key)
         available = {
             "distance": first.known.optimum is not None,
-            "accuracy": bool(data and data.test and data.classes),
+            "accuracy": bool(data and data.test and first.workers.training.objective.has_accuracy),
             "loss": True,
         }
         self._metric: str = options.metric or next(filter(available.get, available))
@@ -168,6 +168,7 @@ class Search:
     def _plan(self, seed: int, p: float) -> Plan:
         if seed not in self._plans:
             table = {**self._table, "seed": seed, "metrics": {"every": self._first.rounds}}
+            table |= {"stop": None, "compare": {}}  # the criterion is of the last round
             self._plans[seed] = self._planner.plan(Variant({}, table))
         plan = at_p(self._plans[seed], p)
         with located(f"{self._planner.scenario.name}: server.aggregate"):  # f may have grown

@@ -15,7 +15,7 @@ from byzantine_sim.labels import number, value_label
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.storage.records import RunRecord, Trial
 from byzantine_sim.studies.comparison import groups
-from byzantine_sim.studies.groups import METRIC_NAMES, Group, final_value, grouped
+from byzantine_sim.studies.groups import Group, final_value, grouped, metric_name
 
 _AT_THRESHOLD = 1e-3  # the paper's threshold is rounded to four places
 
@@ -84,7 +84,7 @@ def _measured(group: Group, control: Group | None, metric: str) -> str:
     def words(one: Group) -> str:
         return one.median_text(metric) + (f" at {one.choice.label()}" if one.choice else "")
 
-    parts = [f"{METRIC_NAMES[metric]} = {words(group)}"]
+    parts = [f"{metric_name(metric)} = {words(group)}"]
     if metric == "distance_sq" and math.isfinite(group.final(metric).median):
         # The last few rounds' luck shows in the final value, so the usual level goes beside it.
         late = [v for t in group.ended for v in t.metrics[metric][_last_tenth(t)].tolist()]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from byzantine_sim.labels import number
 from byzantine_sim.storage.records import RunRecord
-from byzantine_sim.studies.groups import ATTACK, METRIC_NAMES, Group, badness, grouped
+from byzantine_sim.studies.groups import ATTACK, Group, badness, grouped, metric_name
 from byzantine_sim.studies.tuning import at_their_best
 
 _MISHAPS = ("diverged", "overflowed", "failed", "unfinished")
@@ -116,7 +116,7 @@ def headline(result: RunRecord) -> str:
 
 
 def _best_group(ordered: Sequence[Group], metric: str) -> str:
-    best, name = ordered[0], METRIC_NAMES[metric]
+    best, name = ordered[0], metric_name(metric)
     median, low, high = best.final(metric)
     if len(ordered) == len(best.trials) == 1 and best.trials[0].status == "diverged":
         return f"The trial diverged in round {best.trials[0].rounds:,}."
@@ -127,7 +127,11 @@ def _best_group(ordered: Sequence[Group], metric: str) -> str:
     if len(best.ended) > 1:
         value += f" (median of {len(best.ended):,} seeds, {best.text(low)} to {best.text(high)})"
     if len(ordered) == 1:
-        return f"After {max(t.rounds for t in best.ended):,} rounds, {value}."
+        fewest, most = (pick(trial.rounds for trial in best.ended) for pick in (min, max))
+        reasons = [trial.stopped for trial in best.ended if trial.stopped]
+        rounds = f"{fewest:,} to " * (bool(reasons) and fewest < most) + f"{most:,}"
+        why = f" It stopped as {reasons[0]}." if len(reasons) == len(best.ended) == 1 else ""
+        return f"After {rounds} rounds, {value}.{why}"
     if ties := sum(group.final(metric).median == median for group in ordered[1:]):
         return f"{best.label()} and {_others(ties)} tied for best, with {value}."
     second = ordered[1]
@@ -146,7 +150,7 @@ def _best_defence(ranks: Sequence[Rank], metric: str, attacks: int) -> str:
     if math.isnan(best.worst):
         return "No defence has a result against every attack."
     if math.isinf(best.worst):
-        return f"No defence kept a finite {METRIC_NAMES[metric]} against every attack."
+        return f"No defence kept a finite {metric_name(metric)} against every attack."
     ties = sum(rank.worst == best.worst for rank in ranks[1:])
     who = f"{best.defence} and {_others(ties)} share" if ties else f"{best.defence} has"
     if (known := sum(not math.isnan(rank.worst) for rank in ranks)) < len(ranks):
@@ -154,7 +158,7 @@ def _best_defence(ranks: Sequence[Rank], metric: str, attacks: int) -> str:
     seeds = len(best.group.ended)
     answer = (
         f"{who} the best worst case over {attacks:,} attack{'s' * (attacks > 1)}: "
-        f"{METRIC_NAMES[metric]} = {number(best.worst)} under {best.attack}"
+        f"{metric_name(metric)} = {number(best.worst)} under {best.attack}"
         + f" (median of {seeds:,} seeds)"
         * (seeds > 1)
     )

@@ -1,8 +1,8 @@
 """Trials that differ only in their seed, and their final values.
 
 A trial that diverged, or whose metric overflowed, counts as the worst there is: infinite, and for
-an accuracy minus infinite, so that no median passes it off as a measurement. Failed and unfinished
-trials have no value. They are left out, and counted.
+an accuracy or the like minus infinite, so that no median passes it off as a measurement. Failed and
+unfinished trials have no value. They are left out, and counted.
 """
 
 import json
@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from byzantine_sim.labels import number, value_label
+from byzantine_sim.simulation.metrics import BUILT_IN, sign
 from byzantine_sim.storage.records import Trial
 
 ATTACK = "link.attack"
-METRIC_NAMES = {
+_METRIC_NAMES = {
     "accuracy": "test accuracy",
     "distance_sq": "‖x − x*‖²",
     "loss": "training loss",
@@ -104,8 +105,18 @@ class Group:
         return "diverged" if any(t.status == "diverged" for t in self.trials) else "overflowed"
 
 
+def metric_name(metric: str) -> str:
+    return _METRIC_NAMES.get(metric, metric)
+
+
+def own_metrics(among: Sequence[Group]) -> list[str]:
+    """The names of the user's own scores."""
+    scored = (key for group in among for trial in group.trials for key in trial.final)
+    return [key for key in dict.fromkeys(scored) if key not in BUILT_IN]
+
+
 def worst_value(metric: str) -> float:
-    return -math.inf if metric.endswith("accuracy") else math.inf
+    return sign(metric) * math.inf
 
 
 def final_value(trial: Trial, metric: str) -> float:
@@ -117,7 +128,7 @@ def final_value(trial: Trial, metric: str) -> float:
 def badness(value: float, metric: str) -> tuple[bool, float]:
     """Sorts the best value first and an unknown one last."""
     unknown = math.isnan(value)
-    return unknown, 0.0 if unknown else value * math.copysign(1, worst_value(metric))
+    return unknown, 0.0 if unknown else value * sign(metric)
 
 
 def grouped(trials: Iterable[Trial], ignoring: Collection[str] = ()) -> list[Group]:

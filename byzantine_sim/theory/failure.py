@@ -12,7 +12,7 @@ import numpy as np
 
 from byzantine_sim.server.numerics.vectors import Array, length
 from byzantine_sim.server.optimizers import GD, NSM
-from byzantine_sim.server.steps import STEPS, Step
+from byzantine_sim.server.steps import Step, is_plain_decay
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.theory.overrun import Chance
 
@@ -28,7 +28,7 @@ def failure(plan: Plan, overrun: Chance) -> str:
     recipe, threat, optimum = plan.master.recipe, plan.threat, plan.known.optimum
     independent = threat.scope.name != "markov" and threat.direction == "up" and overrun.exact
     passes_on = all(stage.transparent for stage in recipe.stages)
-    if optimum is None or not (independent and passes_on and type(recipe.step) in STEPS.values()):
+    if optimum is None or not (independent and passes_on and is_plain_decay(recipe.step)):
         return ""
     start, edge = length(plan.master.start - optimum), recipe.domain.clearance(optimum)
     if plan.geometry.doubt or not 0 < start * math.sqrt(PROGRESS) < edge:

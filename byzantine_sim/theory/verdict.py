@@ -108,7 +108,8 @@ def unmet_assumption(plan: Plan) -> str:
             not recipe.only_mean
         ),
         "with minibatches, momentum, local steps or a random gradient the messages are not exact "
-        "gradients": not plan.exact_rows,
+        "gradients": plan.noisy_rows,
+        "with weight decay or clipping the messages are not the gradients": not plan.exact_rows,
         "with sampled workers, loss or delay the mean is not the exact gradient": not plan.all_rows,
         "the theorem does not cover an attacked downlink": attacked and threat.attacks("down"),
         "the theorem needs hits that are independent from round to round, and bursts are not": (
@@ -125,6 +126,6 @@ def _shortfall(plan: Plan, p: float, least_gamma: float | None) -> str:
             f"the mean is not the exact gradient in a share {p:.3g} of the rounds, which is not "
             f"below the threshold {geometry.threshold:.4g}"
         )
-    if not isinstance(step, InverseTime) or step.gamma < least_gamma * (1 - 1e-12):
+    if not isinstance(step, InverseTime) or step(1) < max(step.gamma, least_gamma * (1 - 1e-12)):
         return f"the theorem needs steps gamma/t with gamma at least {least_gamma:.4g}"
     return ""

@@ -1,12 +1,14 @@
 """The workers' half of a round: from the broadcast model to one message each."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from byzantine_sim.workers.data.dataset import Array
 from byzantine_sim.workers.problems.base import Objective
-from byzantine_sim.workers.shards import Batches, Shards
+from byzantine_sim.workers.shards import Batches, Drawn, Shards
 
 _CACHE_ENTRIES = 2**15
 
@@ -21,7 +23,17 @@ class Training:
     batch_size: int | None = None
     momentum: float = 0.0
     local_steps: int = 1
+    local_epochs: int | None = None  # in place of local_steps
     local_rate: float | None = None
+    local_momentum: float = 0.0
+    proximal: float = 0.0
+    clip_norm: float | None = None
+    weight_decay: float = 0.0
+
+    @property
+    def is_local(self) -> bool:
+        """Whether a worker may take several steps in a round."""
+        return self.local_steps > 1 or self.local_epochs is not None
 
 
 class WorkerGroup:
@@ -42,15 +54,14 @@ class WorkerGroup:
     def messages(self, x: Array, t: int, gamma: float, members: Array | None = None) -> Array:
         """Round t's messages of ``members``, counted within the group (None: all).
 
-        ``x`` is the model, or one row per member. With local steps the message is the sum of the
-        gradients along the way, so a gradient step of the local rate is FedAvg.
+        ``x`` is the model, or one row per member. With local steps the message is the sum of their
+        directions, so a gradient step of the local rate is FedAvg.
         """
         training = self._training
-        first_draw = (t - 1) * training.local_steps
-        rows = self._gradients(x, first_draw, members)
-        for step in range(1, training.local_steps):
-            local = x - (training.local_rate or gamma) * rows
-            rows += self._gradients(local, first_draw + step, members)
+        if training.is_local:
+            rows = self._descend(x, self._steps(t, members), training.local_rate or gamma)
+        else:
+            rows = self._direction(x, None, self._batches.draw(t - 1, members))
         if self._scales is not None:
             rows *= self._scales if members is None else self._scales[members]
         if self.momentum is not None:
@@ -63,12 +74,50 @@ class WorkerGroup:
                 self.momentum[members[sound]] = rows[sound]
         return rows
 
-    def _gradients(self, x: Array, draw: int, members: Array | None) -> Array:
-        count = self._count if members is None else len(members)
-        out = np.empty((count, self._dimension), self._dtype)
-        for rows, batch in self._batches.draw(draw, members):
-            self._training.objective.gradients(x if x.ndim == 1 else x[rows], batch, out[rows])
+    def _steps(self, t: int, members: Array | None) -> Iterator[tuple[Array | slice, Drawn]]:
+        """For each local step, which of the members take it, and their batches."""
+        count, epochs = self._training.local_steps, self._training.local_epochs
+        if epochs is not None:
+            return self._batches.epochs(t, epochs, members)
+        draws = range((t - 1) * count, t * count)
+        return ((slice(None), self._batches.draw(draw, members)) for draw in draws)
+
+    def _descend(
+        self, x: Array, steps: Iterator[tuple[Array | slice, Drawn]], rate: float
+    ) -> Array:
+        """The sum of the directions that ``torch.optim.SGD``, made anew at ``x``, would take."""
+        beta = self._training.local_momentum
+        total = self._direction(x, None, next(steps)[1])
+        velocity = total.copy() if beta else None
+        for busy, batches in steps:
+            start = x if x.ndim == 1 else x[busy]
+            direction = self._direction(start - rate * total[busy], start, batches)
+            if velocity is not None:
+                direction += beta * velocity[busy]
+                velocity[busy] = direction
+            total[busy] += direction
+        return total
+
+    def _direction(self, x: Array, start: Array | None, batches: Drawn) -> Array:
+        """``clip(g + proximal * (x − start)) + weight_decay * x``, in the order of a torch loop."""
+        training = self._training
+        out = np.empty((batches[-1][0].stop if batches else 0, self._dimension), self._dtype)
+        for rows, batch in batches:
+            training.objective.gradients(x if x.ndim == 1 else x[rows], batch, out[rows])
+        if training.proximal and start is not None:
+            out += training.proximal * (x - start)
+        if training.clip_norm is not None:
+            _clip(out, training.clip_norm)
+        if training.weight_decay:
+            out += training.weight_decay * x
         return out
+
+
+def _clip(rows: Array, most: float) -> None:
+    """As ``torch.nn.utils.clip_grad_norm_`` does, with its 1e-6."""
+    for row in rows:
+        wide = row.astype(np.float64)
+        row *= min(most / (math.sqrt(wide @ wide) + 1e-6), 1.0)
 
 
 def _blend(momentum: Array, rows: Array, beta: float) -> None:

@@ -2,10 +2,8 @@
 
 import difflib
 import math
-import numbers
 import zipfile
 import zlib
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from tokenize import TokenError
@@ -13,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request, Samples
-from byzantine_sim.workers.data.source import OwnSource, add_note, labelled, refuse_owners
-from byzantine_sim.workers.data.spellings import Labels, reconcile
-from byzantine_sim.workers.data.targets import encode_owners, encode_targets
+from byzantine_sim.workers.data.assembly import as_array, assemble
+from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request
+from byzantine_sim.workers.data.source import OwnSource, refuse_owners
+from byzantine_sim.workers.data.torch_dataset import TorchDataset
 
 MAX_NPZ_BYTES = 8 * 2**30  # unpacked
 
@@ -42,7 +40,7 @@ class Npz(OwnSource):
 class Arrays(OwnSource):
     """Features ``x`` and targets ``y`` from Python: arrays, lists, tensors or pandas objects.
 
-    Rows are matched by position. The values are copied.
+    Rows are matched by position. For a torch model, each may be a dict or a tuple of them.
     """
 
     x: Any = field(repr=False)
@@ -52,12 +50,77 @@ class Arrays(OwnSource):
 
     def read(self, request: Request) -> Dataset:
         refuse_owners(request)
+        if request.as_given and not _fit_two_arrays(self.x, self.y, request.collated):
+            tested = self.x_test is not None or self.y_test is not None
+            return TorchDataset(
+                train=_Rows(self.x, self.y),
+                test=_Rows(self.x_test, self.y_test) if tested else None,
+                labels=self.labels,
+                standardize=self.standardize,
+            ).read(request)
         columns = [list(x.columns) for x in (self.x, self.x_test) if hasattr(x, "columns")]
         if len(columns) == 2 and columns[0] != columns[1]:
             raise DataError("x_test must have the columns of x, in the same order.")
         given = {"x": self.x, "y": self.y, "x_test": self.x_test, "y_test": self.y_test}
         arrays = {name: as_array(value, name) for name, value in given.items() if value is not None}
         return assemble(arrays, request, self.labels)
+
+
+class _Rows:
+    """A Dataset of the rows of ``x`` and ``y``."""
+
+    def __init__(self, x: Any, y: Any) -> None:
+        if x is None or y is None:
+            raise DataError("x_test and y_test go together; give both.")
+        self._both = [_named_or_listed(x, _count(y)), _named_or_listed(y, _count(x))]
+        counts = {len(column) for columns in self._both for column in _columns(columns)}
+        if len(counts) > 1:
+            raise DataError(f"x and y have from {min(counts):,} to {max(counts):,} samples.")
+        [self._count] = counts
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: int) -> tuple[Any, ...]:
+        def row(columns: Any) -> Any:
+            if isinstance(columns, dict):
+                return {name: column[index] for name, column in columns.items()}
+            rows = tuple(column[index] for column in columns)
+            return rows if len(rows) > 1 else rows[0]
+
+        return tuple(map(row, self._both))
+
+
+def _fit_two_arrays(x: Any, y: Any, collated: bool) -> bool:
+    listed = isinstance(x, list) or isinstance(y, list)
+    return not (_is_several(x, _count(y)) or _is_several(y, _count(x)) or (collated and listed))
+
+
+def _is_several(values: Any, count: int) -> bool:
+    """Whether it holds several arrays of ``count`` samples each, and not one entry a sample."""
+    if not isinstance(values, list) or len(values) == count:
+        return isinstance(values, dict)
+    return bool(values) and all(getattr(v, "shape", ())[:1] == (count,) for v in values)
+
+
+def _count(values: Any) -> int:
+    values = next(iter(values.values()), ()) if isinstance(values, dict) else values
+    return len(values) if isinstance(values, list) else (*getattr(values, "shape", ()), 0)[0]
+
+
+def _named_or_listed(values: Any, count: int) -> dict[str, Any] | list[Any]:
+    def by_position(column: Any) -> Any:
+        if not _count(column):
+            raise DataError(f"x and y need one entry for each sample, and {column!r:.40} has none.")
+        return column.to_numpy() if hasattr(column, "iloc") else column
+
+    if isinstance(values, dict):
+        return {name: by_position(column) for name, column in values.items()}
+    return list(map(by_position, values if _is_several(values, count) else [values]))
+
+
+def _columns(columns: dict[str, Any] | list[Any]) -> list[Any]:
+    return list(columns.values()) if isinstance(columns, dict) else columns
 
 
 def _read_npz(path: Path, owner_column: str | None) -> dict[str, Array]:
@@ -110,101 +173,3 @@ def _read_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Array:
             raise DataError(f"{info.filename} is truncated. Save the file again.")
         stream.seek(0)
         return npy.read_array(stream, allow_pickle=False)
-
-
-def as_array(value: Any, name: str) -> Array:
-    try:
-        if hasattr(value, "detach"):
-            value = value.detach().cpu()
-            if value.is_floating_point() and value.element_size() < 4:
-                value = value.float()  # NumPy has no bfloat16
-            value = value.numpy()
-        if np.ma.is_masked(value):
-            raise ValueError("it has masked entries")
-        array = np.array(value, order="C")
-        # NumPy would turn a list's stray NaN among text labels into the label "nan".
-        if array.dtype.kind == "U" and isinstance(value, list | tuple):
-            array = np.array(value, dtype=object)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise DataError(f"{name} is not a rectangular array of values: {error}") from None
-    return array
-
-
-def assemble(arrays: Mapping[str, Array], request: Request, labels: Labels | None) -> Dataset:
-    """Check the arrays against each other and give them the types that problems expect."""
-    tested = "x_test" in arrays or "y_test" in arrays
-    xs, ys = [], []
-    for x_name, y_name in [("x", "y"), ("x_test", "y_test")][: 1 + tested]:
-        if x_name not in arrays or y_name not in arrays:
-            raise DataError(f"{x_name} and {y_name} go together; give both.")
-        xs.append(_features(arrays[x_name], x_name))
-        ys.append(_column(arrays[y_name], y_name, len(xs[-1])))
-    if xs[-1].shape[1:] != xs[0].shape[1:]:
-        raise DataError(f"samples have shape {xs[0].shape[1:]} in x, {xs[-1].shape[1:]} in x_test.")
-    if (ys[0].dtype.kind == "U") != (ys[-1].dtype.kind == "U"):
-        raise DataError("y and y_test must both be text, or both be numbers.")
-    count = len(xs[0])
-    targets, of_labels = _reconciled(np.concatenate(ys), labels, "labels")
-    y, classes = encode_targets(
-        targets,
-        request.classify,
-        lambda row: f"y[{row}]" if row < count else f"y_test[{row - count}]",
-    )
-    owners, of_owners = None, ""
-    if (name := request.owner_column) is not None:
-        names, of_owners = _reconciled(_column(arrays[name], name, count), labels, "owners' names")
-        owners = encode_owners(names, lambda row: f"{name}[{row}]")
-    dtype = np.result_type(*xs)
-    dataset = Dataset(
-        train=Samples(xs[0].astype(dtype, copy=False), y[:count], owners),
-        test=Samples(xs[1].astype(dtype, copy=False), y[count:]) if tested else None,
-        classes=classes,
-    )
-    return labelled(add_note(dataset, of_labels, of_owners), targets)
-
-
-def _reconciled(values: Array, labels: Labels | None, what: str) -> tuple[Array, str]:
-    if values.dtype.kind != "U":
-        return values, ""
-    names, note = reconcile(values.tolist(), labels, what)
-    return np.array(names), note
-
-
-def _features(values: Array, name: str) -> Array:
-    if values.ndim == 0 or values.size == 0:
-        raise DataError(f"{name} has shape {values.shape}; it needs one row of features a sample.")
-    if values.dtype.kind == "O":
-        _require(values, name, (numbers.Real, np.bool_), "a number")
-    elif values.dtype.kind not in "biuf":
-        raise DataError(f"{name} holds values of type {values.dtype}; features are real numbers.")
-    single = values.dtype.kind == "f" and values.dtype.itemsize == 4
-    x = np.ascontiguousarray(values, dtype=np.float32 if single else np.float64)
-    if not (finite := np.isfinite(x)).all():
-        index = np.unravel_index(np.argmin(finite), x.shape)
-        raise DataError(f"{name}{list(map(int, index))} is {x[index]}. Mend or remove the sample.")
-    return x[:, None] if x.ndim == 1 else x
-
-
-def _column(values: Array, name: str, count: int) -> Array:
-    """One number or one string for each sample."""
-    if values.shape not in ((count,), (count, 1)):
-        raise DataError(
-            f"{name} has shape {values.shape}; it needs one value for each of {count:,} samples."
-        )
-    values = values.reshape(count)
-    if values.dtype.kind in "OT":
-        text = isinstance(values[0], str)
-        kinds = (str,) if text else (numbers.Real, np.bool_)
-        _require(values, name, kinds, f"text like {name}[0]" if text else "a number")
-        return np.array(values.tolist(), dtype=str if text else np.float64)
-    if values.dtype.kind == "S":
-        return np.strings.decode(values, "utf-8", "backslashreplace")
-    if values.dtype.kind not in "biufU":
-        raise DataError(f"{name} holds values of type {values.dtype}, not real numbers or text.")
-    return values
-
-
-def _require(values: Array, name: str, kinds: tuple[type, ...], expected: str) -> None:
-    for index, value in np.ndenumerate(values):
-        if not isinstance(value, kinds):
-            raise DataError(f"{name}{list(index)} is {value!r}, not {expected}.")

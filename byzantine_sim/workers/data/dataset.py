@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
+
+from byzantine_sim.workers.data.lazy import Lazy
 
 Array: TypeAlias = NDArray[Any]
 
@@ -19,14 +22,30 @@ class DataUnavailableError(DataError):
 
 @dataclass(frozen=True)
 class Samples:
-    """Features ``x`` of shape (N, ...) and targets ``y`` of shape (N,)."""
+    """Features ``x`` and targets ``y``, with one row for each sample.
 
-    x: Array
+    For a torch model ``x`` may be `Lazy`. Whole samples are then read through it, and ``y`` has
+    only what a partition may want of them: their labels, or zeros.
+    """
+
+    x: Any
     y: Array
     owners: Array | None = None  # per sample, the index of its owner's name in sorted order
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def take(self, rows: Array) -> "Samples":
+        owners = None if self.owners is None else self.owners[rows]
+        return Samples(self.x[rows], self.y[rows], owners)
+
+
+class Given(NamedTuple):
+    """The form in which the user gave the samples, so that their model can get them back in it."""
+
+    flat: bool  # whether a sample's features are one number, which x holds as a row of one
+    target_dtype: np.dtype[Any]
+    target_shape: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -41,6 +60,18 @@ class Dataset:
     note: str = ""  # what the user should be told, such as an improvised test split
     doubts: tuple[str, ...] = ()  # the parts of the note that hold only if the targets are classes
     numeric_classes: bool = False  # whether the classes' names stand for whole numbers
+    given: Given | None = None  # None for tables and public sets, which have no form of the user's
+
+    @property
+    def lazy(self) -> bool:
+        return isinstance(self.train.x, Lazy)
+
+    @property
+    def labels(self) -> list[str] | list[int] | None:
+        """The classes as the user wrote them."""
+        if self.classes is None:
+            return None
+        return list(map(int, self.classes)) if self.numeric_classes else list(self.classes)
 
     def converted(self, convert: Callable[[Samples], Samples]) -> Self:
         """With both parts converted, so that they no longer hold raw pixels."""
@@ -55,3 +86,5 @@ class Request:
     seed: int = 0
     classify: bool | None = None  # None: classes if the targets are text or whole numbers
     owner_column: str | None = None
+    as_given: bool = False  # whether samples of any form will do, with their types kept
+    collated: bool = False  # whether the user's own function makes batches of them

@@ -30,6 +30,11 @@ class Source(ABC):
         """Whether ``load`` depends on the request's seed."""
         return self.holdout is not None
 
+    @property
+    def names_workers(self) -> bool:
+        """Whether the samples' owners are the workers, so that there is nothing to share out."""
+        return False
+
     @abstractmethod
     def read(self, request: Request) -> Dataset:
         """Everything the source holds, split only as the source itself splits it."""
@@ -41,7 +46,7 @@ class Source(ABC):
     def load(self, request: Request) -> Dataset:
         """The data as the settings and the request ask for it."""
         dataset = self.read(request)
-        dataset = replace(dataset, digest=_digest(dataset))
+        dataset = replace(dataset, digest=dataset.digest or digest_of(dataset))
         if self.holdout is not None:
             dataset = _hold_out(dataset, self.holdout, request.seed)
         if self.samples is not None:
@@ -83,11 +88,6 @@ def refuse_owners(request: Request) -> None:
         )
 
 
-def _take(samples: Samples, rows: Array) -> Samples:
-    owners = None if samples.owners is None else samples.owners[rows]
-    return Samples(samples.x[rows], samples.y[rows], owners)
-
-
 def _hold_out(dataset: Dataset, share: float, seed: int) -> Dataset:
     total = len(dataset.train)
     count = round(share * total)
@@ -101,7 +101,7 @@ def _hold_out(dataset: Dataset, share: float, seed: int) -> Dataset:
             dataset, f"Testing on {count:,} held-out samples, not on the source's own test split."
         )
     order = np.random.default_rng([seed, *b"holdout"]).permutation(total)
-    train, test = (_take(dataset.train, np.sort(rows)) for rows in (order[count:], order[:count]))
+    train, test = (dataset.train.take(np.sort(rows)) for rows in (order[count:], order[:count]))
     return replace(dataset, train=train, test=test)
 
 
@@ -115,8 +115,8 @@ def _keep_first(dataset: Dataset, count: int, *, held_out: bool) -> Dataset:
         )
     if count == total:
         return dataset
-    test = _take(dataset.train, np.arange(count, total)) if dataset.test is None else dataset.test
-    return replace(dataset, train=_take(dataset.train, np.arange(count)), test=test)
+    test = dataset.train.take(np.arange(count, total)) if dataset.test is None else dataset.test
+    return replace(dataset, train=dataset.train.take(np.arange(count)), test=test)
 
 
 def _note_unseen_classes(dataset: Dataset) -> Dataset:
@@ -139,8 +139,10 @@ def _blocks(x: Array) -> list[slice]:
 def _standardize(dataset: Dataset) -> Dataset:
     """Zero mean and unit variance over the training part: per feature, or per image channel."""
     x = dataset.train.x
+    if x.dtype.kind == "f" and not all(np.isfinite(x[rows]).all() for rows in _blocks(x)):
+        raise DataError("data.standardize needs finite features. Mend or remove the others.")
     axes = (0, 2, 3) if dataset.images else (0,)
-    dtype = np.float32 if dataset.images else x.dtype
+    dtype = np.float32 if dataset.images or x.dtype == np.float32 else np.float64
     low, high = (f(x, axes, keepdims=True).astype(np.float64) for f in (np.min, np.max))
     # In units of the largest entry no square overflows, and a constant column is exactly 0 or ±1,
     # so rounding leaves it no spurious spread to be divided by.
@@ -166,7 +168,8 @@ def _standardize(dataset: Dataset) -> Dataset:
     return dataset.converted(scale)
 
 
-def _digest(dataset: Dataset) -> str:
+def digest_of(dataset: Dataset) -> str:
+    """Of the values alone, whatever their types."""
     digest = hashlib.sha256(json.dumps(dataset.classes).encode())
     for part in (dataset.train, dataset.test):
         for values in (part.x, part.y, part.owners) if part is not None else ():
@@ -175,7 +178,7 @@ def _digest(dataset: Dataset) -> str:
                 continue
             for rows in _blocks(values):
                 block = values[rows]
-                if block.dtype != np.uint8:
+                if not (dataset.images and block.dtype == np.uint8):
                     block = np.where(block == 0, 0, block).astype("<f8")  # -0.0 is 0.0
                 digest.update(block.tobytes())
     return digest.hexdigest()

@@ -7,23 +7,27 @@ function to minimise. An objective holds no samples, so it can go to every worke
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from annotated_types import Gt, Le
 
-from byzantine_sim.workers.data.dataset import Array, Dataset
+from byzantine_sim.workers.data.dataset import Array, Dataset, Request, Samples
+
+# How a batch's loss follows from its samples': as their mean; their sum; a mean with weights, such
+# as those of classes or counts of tokens; or in no such way.
+Pooling: TypeAlias = Literal["mean", "sum", "weighted", "joint"]
 
 
 class Batch(NamedTuple):
-    """Equally many samples from each of k workers: ``x`` is (k, m, ...) and ``y`` is (k, m).
+    """Equally many samples from each of k workers: ``x`` and ``y`` are (k, m, ...).
 
     ``draw`` numbers the batch within the run. A problem without data gets empty arrays.
     """
 
     workers: Array
     draw: int
-    x: Array
+    x: Any  # as in Samples
     y: Array
 
 
@@ -64,6 +68,12 @@ class Objective(ABC):
 
     start: Array  # the default x₁, which also fixes the dimension and the dtype
     exact = True  # whether full batches give the true gradient, free of noise
+    pooling: Pooling = "mean"
+    has_accuracy = False
+    numbers_classes = False  # whether output i stands for the data's class i
+    lone_failure = ""  # why a batch must have more than one sample, if it must
+    notes: tuple[str, ...] = ()
+    as_in_first_release = True  # False where version 0.1.0 gave other numbers
 
     @abstractmethod
     def gradients(self, x: Array, batch: Batch, out: Array) -> None:
@@ -76,11 +86,27 @@ class Objective(ABC):
     @abstractmethod
     def scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores: ...
 
+    def fits(self, x: Array, data: Dataset, parts: list[Array]) -> Array:
+        """For each part of the training samples, a row with its loss and its accuracy."""
+        return np.array([self.fit(x, data.train.take(part)) for part in parts])
+
+    def fit(self, x: Array, samples: Samples) -> tuple[float, float]:
+        """The mean loss, without regularization, and the accuracy."""
+        raise NotImplementedError
+
+    def outputs(self, x: Array, data: Dataset, samples: Samples) -> tuple[Any, Any]:
+        """What the model says of these samples, and their targets."""
+        raise NotImplementedError
+
+    def masses(self, data: Dataset, parts: list[Array]) -> Array:
+        """How much each part of the training samples counts, if the pooling is weighted."""
+        raise NotImplementedError
+
     def on_threads(self, count: int) -> Self:
         """The same objective, free to compute on so many threads."""
         return self
 
-    def named_parameters(self, x: Array, data: Dataset | None) -> dict[str, Array] | None:
+    def named_parameters(self, x: Array, data: Dataset | None) -> dict[str, Any] | None:
         """A model's ``state_dict`` at ``x``, for objectives that have one."""
         return None
 
@@ -108,6 +134,9 @@ class Problem(ABC):
     def classify(self) -> bool | None:
         """Whether targets are classes. None leaves it to the data."""
         return None
+
+    def request(self, seed: int, owner_column: str | None) -> Request:
+        return Request(seed, self.classify, owner_column)
 
     def least_bytes(self) -> tuple[int, int]:
         """The size of one message and of synthetic data, as far as the settings alone tell."""

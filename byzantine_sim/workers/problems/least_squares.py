@@ -109,6 +109,11 @@ class _SquaredError(ConvexObjective):
 
     def scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores:
         assert data is not None
-        test = data.test
-        test_error = float(np.mean((test.x @ x - test.y) ** 2)) if test else math.nan
+        test_error = self.fit(x, data.test)[0] if data.test else math.nan
         return Scores(self.value_and_gradient(x, data, weights)[0], test_error)
+
+    def fit(self, x: Array, samples: Samples) -> tuple[float, float]:
+        return float(np.mean((samples.x @ x - samples.y) ** 2)), math.nan
+
+    def outputs(self, x: Array, data: Dataset, samples: Samples) -> tuple[Array, Array]:
+        return samples.x @ x, samples.y.copy()

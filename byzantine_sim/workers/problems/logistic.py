@@ -62,6 +62,8 @@ class Logistic(Problem):
 
 
 class _CrossEntropy(ConvexObjective):
+    has_accuracy = numbers_classes = True
+
     def __init__(self, classes: int, features: int, regularization: float) -> None:
         self.shape = classes, features
         self.regularization = regularization
@@ -89,11 +91,14 @@ class _CrossEntropy(ConvexObjective):
 
     def scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores:
         assert data is not None
-        loss, train_accuracy = self._fit(x, data.train, weights)
-        test_loss, accuracy = self._fit(x, data.test, None) if data.test else (math.nan, math.nan)
+        loss, train_accuracy = self.fit(x, data.train, weights)
+        test_loss, accuracy = self.fit(x, data.test) if data.test else (math.nan, math.nan)
         return Scores(
             loss + self.regularization * float(x @ x), test_loss, accuracy, train_accuracy
         )
+
+    def outputs(self, x: Array, data: Dataset, samples: Samples) -> tuple[Array, Array]:
+        return samples.x @ x.reshape(self.shape).T, samples.y.copy()
 
     def minimise(self, data: Dataset, weights: Array | None) -> Solution:
         """Newton's method with conjugate gradients. The answer is checked, not trusted."""
@@ -130,7 +135,7 @@ class _CrossEntropy(ConvexObjective):
         logits -= np.log(np.exp(logits).sum(axis=-1, keepdims=True))
         return logits
 
-    def _fit(self, x: Array, samples: Samples, weights: Array | None) -> tuple[float, float]:
+    def fit(self, x: Array, samples: Samples, weights: Array | None = None) -> tuple[float, float]:
         logs = self._log_probabilities(x, samples.x)
         loss = np.average(-logs[np.arange(len(samples)), samples.y], weights=weights)
         accuracy = math.nan if np.isnan(loss) else np.mean(logs.argmax(axis=1) == samples.y)

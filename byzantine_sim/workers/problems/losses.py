@@ -14,12 +14,12 @@ class CrossEntropy:
     def __call__(self, outputs: "Tensor", targets: "Tensor") -> "Tensor":
         from torch.nn.functional import cross_entropy
 
-        return cross_entropy(outputs, targets)
+        return cross_entropy(getattr(outputs, "logits", outputs), targets)
 
 
 @dataclass(frozen=True)
 class SquaredError:
-    """The squared error of one number per sample."""
+    """The squared error, as a mean over all entries of the targets."""
 
     def __call__(self, outputs: "Tensor", targets: "Tensor") -> "Tensor":
         return (outputs.reshape(targets.shape) - targets).square().mean()

@@ -5,19 +5,22 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from byzantine_sim.workers.data.dataset import Array, Dataset, Samples
+from byzantine_sim.workers.data.dataset import Array, Dataset, Request, Samples
 from byzantine_sim.workers.problems.base import Objective, Problem, Solution
 from byzantine_sim.workers.problems.losses import CrossEntropy, SquaredError
+from byzantine_sim.workers.problems.models import MODELS
 
 
 @dataclass(frozen=True, kw_only=True)
 class Network(Problem):
-    """The mean ``loss`` of a torch ``model``. Either may be your own. ``task`` says whether the
-    targets are classes, where the loss does not. Images are standardised per channel.
+    """The ``loss`` of a torch ``model``. Either may be your own, and ``collate`` may make the
+    batches. ``task`` says whether the targets are classes, where the loss does not. Public image
+    sets are standardised per channel.
     """
 
     model: Any = "mlp"
     loss: Any = "cross-entropy"
+    collate: Any = None
     task: Literal["classification", "regression"] | None = None
     device: Literal["cpu", "cuda"] = "cpu"
 
@@ -31,8 +34,18 @@ class Network(Problem):
             return self.task == "classification"
         return {CrossEntropy: True, SquaredError: False}.get(type(self.loss))
 
+    def request(self, seed: int, owner_column: str | None) -> Request:
+        request = super().request(seed, owner_column)
+        return replace(request, as_given=True, collated=self.collate is not None)
+
+    def data_settings(self) -> tuple[bool]:
+        """Whether the model is a built-in one, which takes float32 and nothing else."""
+        return (type(self.model) in MODELS.values() and self.collate is None,)
+
     def dataset(self, loaded: Dataset | None, seed: int) -> Dataset:
         assert loaded is not None
+        if loaded.lazy or not (loaded.images or all(self.data_settings())):
+            return loaded
         mean, std = _channel_statistics(loaded.train.x) if loaded.images else (None, None)
 
         def convert(samples: Samples) -> Samples:
@@ -40,16 +53,15 @@ class Network(Problem):
             if mean is not None and std is not None:
                 x -= mean
                 x /= std
-            y = samples.y if loaded.classes else samples.y.astype(np.float32)
-            return replace(samples, x=x, y=y)
+            return replace(samples, x=x)
 
         return loaded.converted(convert)
 
     def objective(self, data: Dataset | None, seed: int, workers: int) -> Objective:
-        from byzantine_sim.workers.problems.torch_objective import TorchObjective
+        from byzantine_sim.workers.problems.pytorch.torch_objective import TorchObjective
 
         assert data is not None
-        return TorchObjective(self.model, self.loss, data, seed, self.device)
+        return TorchObjective(self, data, seed)
 
     def solve(
         self, objective: Objective, data: Dataset | None, weights: Array | None, needed: bool

@@ -1,0 +1,55 @@
+"""How torch objects that refuse pickle, or fare badly with it, reach other processes."""
+
+import io
+import warnings
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.utils import parametrize
+
+
+def reduced(thing: Any) -> Any:
+    """For ``reducer_override``. NotImplemented leaves the object to pickle."""
+    if isinstance(thing, torch.jit.ScriptModule | torch.jit.ScriptFunction):
+        file = io.BytesIO()
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            torch.jit.save(thing, file)
+        return _scripted, (file.getvalue(),)
+    if isinstance(thing, nn.Module) and parametrize.is_parametrized(thing):
+        names = list(thing.parametrizations.keys())  # type: ignore[operator,union-attr]
+        base = parametrize.type_before_parametrizations(thing)
+        return _parametrized, (base, names), vars(thing), None, None, _set_attributes
+    if type(thing) is nn.Parameter and thing._backward_hooks:
+        return _hooked, (thing.data, thing.requires_grad, list(thing._backward_hooks.values()))
+    # A row of a large tensor would take all of that tensor along.
+    dense = type(thing) is torch.Tensor and thing.layout == torch.strided
+    if dense and not thing.requires_grad and thing.untyped_storage().nbytes() > 2 * thing.nbytes:
+        return thing.clone().__reduce_ex__(2)
+    return NotImplemented
+
+
+def _scripted(saved: bytes) -> Any:
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        return torch.jit.load(io.BytesIO(saved))  # type: ignore[no-untyped-call]
+
+
+def _parametrized(base: type[nn.Module], names: list[str]) -> nn.Module:
+    """An empty module of the class that torch makes for these parametrized names."""
+    module = base.__new__(base)
+    nn.Module.__init__(module)
+    for name in names:
+        module.register_parameter(name, nn.Parameter(torch.zeros(1)))
+        parametrize.register_parametrization(module, name, nn.Identity())
+    return module
+
+
+def _set_attributes(module: nn.Module, attributes: dict[str, Any]) -> None:
+    vars(module).update(attributes)
+
+
+def _hooked(values: torch.Tensor, requires_grad: bool, hooks: list[Any]) -> nn.Parameter:
+    parameter = nn.Parameter(values, requires_grad)
+    for hook in hooks:
+        parameter.register_hook(hook)  # type: ignore[no-untyped-call]
+    return parameter

@@ -1,0 +1,78 @@
+"""From ``[workers]`` to how each worker computes."""
+
+import numpy as np
+
+from byzantine_sim.errors import InputError
+from byzantine_sim.scenario import limits
+from byzantine_sim.scenario.learning import Task, Tasks, guarded
+from byzantine_sim.scenario.sections import WorkerSettings
+from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.workers.group import Training
+
+
+def training_of(workers: WorkerSettings, task: Task, tasks: Tasks, seed: int) -> Training:
+    for key in "batch_size", "local_epochs":
+        if getattr(workers, key) and not task.shard_sizes:
+            raise InputError(f"workers.{key}: {task.name} has no data to draw batches from.")
+    if workers.local_epochs and workers.local_steps > 1:
+        raise InputError("workers.local_epochs and workers.local_steps say one thing. Give one.")
+    whole_shards = workers.batch_size is None or workers.batch_size >= max(task.shard_sizes)
+    batch_size = None if whole_shards else workers.batch_size
+    _check_batches(task, batch_size, short_ones=workers.local_epochs is not None)
+    # With whole shards an epoch is one step.
+    steps = workers.local_epochs if whole_shards and workers.local_epochs else workers.local_steps
+    epochs = None if whole_shards else workers.local_epochs
+    scales, decay = task.scales, workers.weight_decay
+    if workers.weighting == "samples" and task.split.count > 1 and steps == 1 and not epochs:
+        if task.objective.pooling == "sum":
+            scales, decay = np.full(task.split.count, task.split.count), decay / task.split.count
+        elif task.objective.pooling == "weighted" and whole_shards:
+            scales = _by_mass(task, tasks)
+    return Training(
+        objective=task.objective,
+        seed=seed,
+        scales=scales,
+        batch_size=batch_size,
+        momentum=workers.momentum,
+        local_steps=steps,
+        local_epochs=epochs,
+        local_rate=workers.local_rate,
+        local_momentum=workers.local_momentum,
+        proximal=workers.proximal,
+        clip_norm=workers.clip_norm,
+        weight_decay=decay,
+    )
+
+
+def _by_mass(task: Task, tasks: Tasks) -> Array:
+    data = tasks.data(task)
+    with guarded("problem"):
+        masses = task.objective.masses(data, task.split.parts(data))
+    scales: Array = masses / masses.mean()
+    return scales
+
+
+def _check_batches(task: Task, batch_size: int | None, short_ones: bool) -> None:
+    sizes = np.array(task.shard_sizes or [0])
+    batches = sizes.clip(max=batch_size or sizes.max())
+    if (largest := int(batches.max()) * task.read_bytes) > limits.memory() / 4:
+        raise InputError(
+            f"one worker's batch of {batches.max():,} samples takes {limits.size(largest)}, and "
+            f"this machine has {limits.size(limits.memory())}. Set a smaller workers.batch_size."
+        )
+    if not task.objective.lone_failure:
+        return
+    if batch_size == 1:
+        cause, way_out = "workers.batch_size is 1", "Raise it"
+    elif sizes.min() == 1:
+        cause = f"worker {sizes.argmin()} holds one sample"
+        way_out = "Use fewer workers or a more even partition"
+    elif short_ones and (sizes % batches == 1).any():
+        cause = f"worker {np.argmax(sizes % batches == 1)}'s epoch ends with a batch of one sample"
+        way_out = "Change workers.batch_size, or use local_steps, which leaves short batches out"
+    else:
+        return
+    raise InputError(
+        f"{cause}, and the model fails on a single sample: {task.objective.lone_failure}. "
+        f"{way_out}, or use a layer that takes one, such as GroupNorm."
+    )

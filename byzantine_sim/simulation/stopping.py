@@ -1,0 +1,40 @@
+"""Ending a trial early, at a score."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from annotated_types import Ge
+
+from byzantine_sim.labels import number
+from byzantine_sim.simulation.metrics import sign
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stop:
+    metric: str = "loss"
+    patience: Annotated[int, Ge(1)] | None = None
+    min_delta: Annotated[float, Ge(0)] = 0.0
+    target: float | None = None
+
+
+class Stopper:
+    """``state`` is the best score so far, signed so that less is better, and the scores since."""
+
+    def __init__(self, stop: Stop, state: dict[str, Any] | None) -> None:
+        self._stop = stop
+        self.state = state or {"best": math.inf, "waited": 0}
+
+    def reason(self, value: float) -> str:
+        """Take in the next score, and say why the trial ends here, if it does."""
+        stop, direction = self._stop, sign(self._stop.metric)
+        if direction * value < self.state["best"] - stop.min_delta:
+            self.state = {"best": direction * value, "waited": 0}
+        else:
+            self.state = {**self.state, "waited": self.state["waited"] + 1}
+        if stop.target is not None and direction * value <= direction * stop.target:
+            return f"{stop.metric} reached {number(stop.target)}"
+        if stop.patience is not None and self.state["waited"] >= stop.patience:
+            scores = f"{stop.patience:,} score{'s' * (stop.patience > 1)}"
+            return f"{stop.metric} had not improved in {scores}"
+        return ""

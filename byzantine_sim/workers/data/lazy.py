@@ -1,0 +1,52 @@
+"""Samples that stay in the user's Datasets, and are read whenever they are used."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from byzantine_sim.workers.data.draws import seed_of, seeded
+
+
+@dataclass(frozen=True, eq=False)
+class Lazy:
+    """Stands where an array of features would, and is split and batched by the same indexing."""
+
+    datasets: tuple[Any, ...]
+    places: NDArray[Any]  # in the last axis, a sample's Dataset and its index there
+    sample_bytes: int
+    random: bool  # whether reading draws random numbers
+    flipped: bool = False  # whether the labels that are read are to be flipped
+
+    @classmethod
+    def over(cls, datasets: list[Any], sample_bytes: int, random: bool) -> Self:
+        places = [(which, i) for which, each in enumerate(datasets) for i in range(len(each))]
+        return cls(tuple(datasets), np.array(places), sample_bytes, random)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __getitem__(self, picks: Any) -> Self:
+        return replace(self, places=self.places[picks])
+
+    @property
+    def nbytes(self) -> int:
+        return self.places.nbytes
+
+    def pruned(self) -> Self:
+        """Without the Datasets that none of these samples is in."""
+        used = set(self.places[:, 0].tolist())
+        kept = (each if which in used else None for which, each in enumerate(self.datasets))
+        return replace(self, datasets=tuple(kept))
+
+    def read(self, steady: bool) -> list[Any]:
+        """With ``steady``, a sample has draws of its own, the same in every batch and round."""
+        samples = []
+        for which, index in self.places.tolist():
+            if steady and self.random:
+                with seeded(seed_of(which, index)):
+                    samples.append(self.datasets[which][index])
+            else:
+                samples.append(self.datasets[which][index])
+        return samples

@@ -1,0 +1,125 @@
+"""From stored samples to what the model and the loss are called with."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import PackedSequence
+from torch.utils.data import default_collate
+
+from byzantine_sim.workers.data import nests
+from byzantine_sim.workers.data.dataset import Array, Given
+from byzantine_sim.workers.data.lazy import Lazy
+
+# How inputs are passed: a tuple as arguments and a dict as keywords; as one argument; a dict's one
+# value; a tuple as one tensor; or with the targets, to a model that computes its own loss.
+Passing: TypeAlias = Literal["spread", "whole", "value", "stacked", "with targets"]
+
+
+class Call(NamedTuple):
+    arguments: tuple[Any, ...]
+    keywords: dict[str, Any]
+    targets: Any
+
+    def to(self, device: str) -> "Call":
+        def move(leaf: Any) -> Any:
+            return leaf.to(device) if isinstance(leaf, Tensor) else leaf
+
+        moved: Call = self if device == "cpu" else nests.mapped(move, self)
+        return moved
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Feed:
+    """At its defaults it changes nothing of what the user gave."""
+
+    given: Given | None
+    labels: Array | None  # the value of each class, if the labels are numbers
+    collate: Any
+    passing: Passing = "spread"
+    input_dtype: torch.dtype | None = None
+    input_column: bool = False  # whether one number a sample becomes a row of one
+    numbered: bool = False  # whether a label becomes the index of its class
+    target_dtype: torch.dtype | None = None
+    target_shape: tuple[int, ...] | None = None  # of one sample's
+
+    def __call__(self, x: Any, y: Array, steady: bool = True) -> Call:
+        batch = self.batch(x, y, steady)
+        inputs, targets = nests.split(batch)
+        if self.passing == "with targets":
+            inputs = batch
+        return Call(*self._passed(self._inputs(inputs)), self._targets(targets))
+
+    def batch(self, x: Any, y: Array, steady: bool = True) -> Any:
+        """What a DataLoader would give."""
+        if isinstance(x, Lazy):
+            samples = x.read(steady)
+            if self.numbered or x.flipped:
+                samples = [
+                    self._relabelled(*each, x.flipped) for each in zip(samples, y, strict=True)
+                ]
+            return (self.collate or default_collate)(samples)
+        if self.given is not None and self.given.flat:
+            x = x[:, 0]
+        if not self.numbered and self.labels is not None:
+            y = self.labels[y]
+        if self.given is not None:
+            dtype = y.dtype if self.numbered else self.given.target_dtype
+            y = y.astype(dtype, copy=False).reshape(len(y), *self.given.target_shape)
+        # Copies, since a model may change its input in place.
+        pair = torch.from_numpy(x.copy()), torch.from_numpy(y.copy())
+        return pair if self.collate is None else self.collate(list(zip(*pair, strict=True)))
+
+    def _relabelled(self, sample: Any, index: int, flipped: bool) -> Any:
+        """A number is looked up as it is read, since a transform may have drawn it anew."""
+        if self.labels is None:
+            return nests.with_target(sample, int(index))
+        target = nests.split(sample)[1]
+        found = self.labels.tolist().index(np.asarray(target).item())
+        index = len(self.labels) - 1 - found if flipped else found
+        label = int(index if self.numbered else self.labels[index])
+        if isinstance(target, Tensor):
+            dtype = torch.int64 if self.numbered else target.dtype
+            return nests.with_target(sample, torch.full_like(target, label, dtype=dtype))
+        return nests.with_target(
+            sample,
+            np.full_like(target, label)[()] if hasattr(target, "dtype") else type(target)(label),
+        )
+
+    def _inputs(self, inputs: Any) -> Any:
+        if self.input_dtype is not None:
+            inputs = _cast(inputs, self.input_dtype)
+        return inputs[:, None] if self.input_column else inputs
+
+    def _passed(self, inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        if self.passing == "value":
+            [inputs] = inputs.values()
+        elif self.passing == "stacked":
+            inputs = torch.stack(list(inputs), dim=1)
+        elif self.passing != "whole" and is_several(inputs):
+            return ((), dict(inputs)) if isinstance(inputs, Mapping) else (tuple(inputs), {})
+        return (inputs,), {}
+
+    def _targets(self, targets: Any) -> Any:
+        if self.target_dtype is not None:
+            targets = _cast(targets, self.target_dtype)
+        return targets if self.target_shape is None else targets.reshape(-1, *self.target_shape)
+
+
+def is_several(inputs: Any) -> bool:
+    several = isinstance(inputs, tuple | list | Mapping)
+    return several and not isinstance(inputs, PackedSequence)
+
+
+def _cast(nest: Any, dtype: torch.dtype) -> Any:
+    """One tensor is cast whatever it holds. Of several, ids and masks stay as they are."""
+    if isinstance(nest, Tensor):
+        return nest.to(dtype)
+
+    def cast(leaf: Any) -> Any:
+        return leaf.to(dtype) if isinstance(leaf, Tensor) and leaf.is_floating_point() else leaf
+
+    return nests.mapped(cast, nest)

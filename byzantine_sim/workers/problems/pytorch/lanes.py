@@ -1,0 +1,30 @@
+"""The threads that run torch: each computes on one core, so that no bit depends on their count."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+
+def spread(work: Callable[[int], T], lanes: int) -> list[T]:
+    def plainly(lane: int) -> T:
+        # TorchScript would otherwise rewrite a module's arithmetic after its first few calls.
+        with torch.jit.optimized_execution(False):  # type: ignore[attr-defined]
+            return work(lane)
+
+    return list(_pool().map(plainly, range(lanes)))
+
+
+def alone(work: Callable[[], T]) -> T:
+    """Also free of whatever mode the caller's thread is in, such as ``torch.no_grad``."""
+    return spread(lambda _: work(), 1)[0]
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    torch.get_num_threads()  # settles the calling thread's own count, which stays the user's
+    return ThreadPoolExecutor(256, initializer=torch.set_num_threads, initargs=(1,))

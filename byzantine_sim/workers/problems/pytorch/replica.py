@@ -1,0 +1,141 @@
+"""One thread's own copy of the model and the loss."""
+
+import inspect
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from byzantine_sim.workers.data.dataset import Array, Samples
+from byzantine_sim.workers.problems.pytorch.copying import copied
+from byzantine_sim.workers.problems.pytorch.feed import Call, Feed
+
+_STATISTICS_BATCH, _STATISTICS_BATCHES = 250, 40
+_BATCH_NORMS = ("BatchNorm1d", "BatchNorm2d", "BatchNorm3d")
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    """What replicas are made from. It is never run itself."""
+
+    model: nn.Module
+    loss: Any
+    feed: Feed
+    # For a model whose loss needs outputs that it gives only in training, as GoogLeNet's does.
+    only_layers_evaluate: bool = False
+
+
+class Replica:
+    """Starts with every module in the mode that the user chose."""
+
+    def __init__(self, learner: Learner, device: str = "cpu", shared: tuple[Any, ...] = ()) -> None:
+        self._learner, self._device, loss = learner, device, learner.loss
+        self.feed = learner.feed
+        self.model = copied(learner.model).to(device)
+        self.criterion = copied(loss, shared).to(device) if isinstance(loss, nn.Module) else loss
+        self._with_model = {"model": self.model} if _takes_model(loss) else {}
+        self.parameters = trainable(self.model)
+        self._sizes = [parameter.numel() for parameter in self.parameters]
+
+    @torch.no_grad()
+    def load(self, x: Array) -> None:
+        pieces = torch.from_numpy(x.copy()).to(self._device).split(self._sizes)  # type: ignore[no-untyped-call]
+        for parameter, piece in zip(self.parameters, pieces, strict=True):
+            parameter.copy_(piece.view(parameter.shape))
+
+    def call(self, x: Any, y: Array, steady: bool = True) -> Call:
+        return self.feed(x, y, steady).to(self._device)
+
+    def outputs(self, call: Call) -> Any:
+        return self.model(*call.arguments, **call.keywords)
+
+    def loss(self, outputs: Any, targets: Any) -> Any:
+        return self.criterion(outputs, targets, **self._with_model)
+
+    def gradient(self, call: Call, out: Tensor | None = None) -> Tensor:
+        return self.differentiate(self.loss(self.outputs(call), call.targets), out)
+
+    def differentiate(self, loss: Tensor, out: Tensor | None = None) -> Tensor:
+        parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+        return torch.cat([part.to_dense().reshape(-1).cpu() for part in parts], out=out)
+
+    def evaluating(self) -> Self:
+        if self._learner.only_layers_evaluate:
+            for layer in self._evaluated():
+                layer.training = False
+        else:
+            self.model.eval()
+        return self
+
+    @torch.no_grad()
+    def recompute_statistics(self, train: Samples) -> None:
+        """Those of the BatchNorms that train, as a plain average over batches of ``train``."""
+        layers = [layer for layer in batch_norms(self.model) if layer.running_mean is not None]
+        if not layers:
+            return
+        modes = {layer: layer.training for layer in self.model.modules()}
+        for layer in self._evaluated():
+            layer.training = layer in layers
+        scripted = [_Averages(each) for each in layers if isinstance(each, torch.jit.ScriptModule)]
+        for layer in layers:
+            if not isinstance(layer, torch.jit.ScriptModule):
+                layer.reset_running_stats()
+                layer.momentum = None
+        stride = math.ceil(len(train) / _STATISTICS_BATCH)
+        for first in range(min(stride, _STATISTICS_BATCHES)):
+            self.outputs(self.call(train.x[first::stride], train.y[first::stride]))
+        for averages in scripted:
+            averages.settle()
+        for layer, training in modes.items():
+            layer.training = training
+
+    def _evaluated(self) -> Iterator[nn.Module]:
+        for layer in self.model.modules():
+            own = type(layer).__module__.startswith("torch.") or not any(layer.children())
+            if own or not self._learner.only_layers_evaluate:
+                yield layer
+
+
+class _Averages:
+    """A scripted BatchNorm's momentum is fixed, so its running mean is freed of its start."""
+
+    def __init__(self, layer: Any) -> None:
+        self._layer = layer
+        for buffer in layer.running_mean, layer.running_var, layer.num_batches_tracked:
+            buffer.zero_()
+
+    def settle(self) -> None:
+        layer = self._layer
+        if layer.momentum is not None and layer.num_batches_tracked:
+            share = 1 - (1 - layer.momentum) ** int(layer.num_batches_tracked)
+            layer.running_mean.div_(share)
+            layer.running_var.div_(share)
+
+
+def trainable(model: nn.Module) -> list[nn.Parameter]:
+    """What travels: every parameter that is not frozen, a tied one once."""
+    return [parameter for parameter in model.parameters() if parameter.requires_grad]
+
+
+def batch_norms(model: nn.Module) -> Sequence[Any]:
+    """Those in training mode. The others are frozen."""
+    return [
+        layer
+        for layer in model.modules()
+        if layer.training
+        and (
+            isinstance(layer, nn.modules.batchnorm._BatchNorm)
+            or getattr(layer, "original_name", None) in _BATCH_NORMS
+        )
+    ]
+
+
+def _takes_model(loss: Any) -> bool:
+    try:
+        parameters = inspect.signature(getattr(loss, "forward", loss)).parameters
+    except (TypeError, ValueError):
+        return False
+    return "model" in list(parameters)[2:]

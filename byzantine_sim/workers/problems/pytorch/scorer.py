@@ -1,0 +1,152 @@
+"""The model at one point, in evaluation mode: its scores, its outputs and its ``state_dict``."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from byzantine_sim.workers.data import draws, nests
+from byzantine_sim.workers.data.dataset import Array, Samples
+from byzantine_sim.workers.problems.base import Pooling
+from byzantine_sim.workers.problems.pytorch import lanes
+from byzantine_sim.workers.problems.pytorch.accuracy import Reading
+from byzantine_sim.workers.problems.pytorch.pooling import mass
+from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica
+
+T = TypeVar("T")
+JOINT_BATCH = 2000
+_BATCH = 250
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scoring:
+    """How a learner is scored, at any point."""
+
+    learner: Learner
+    pooling: Pooling
+    reading: Reading | None
+    random: bool  # whether a batch takes random numbers, to be made or in the model
+    seed: int
+    masses: dict[tuple[bool, bytes], float] = field(default_factory=dict)
+
+    def draws(self, *key: int) -> AbstractContextManager[None]:
+        if not self.random:
+            return nullcontext()
+        return draws.seeded(draws.seed_of(self.seed, *b"dropout", *key))
+
+    def masses_of(self, samples: Samples, parts: list[Array], test: bool = False) -> Array:
+        """Each part's share of what a weighted loss divides by. Measured once, at the start."""
+        keys = [(test, part.tobytes()) for part in parts]
+
+        def measure() -> None:
+            replica = Replica(self.learner).evaluating()
+            for key, part in zip(keys, parts, strict=True):
+                with self.draws(0, 0):
+                    self.masses[key] = mass(replica, samples, part)
+
+        if not all(key in self.masses for key in keys):
+            lanes.alone(measure)
+        return np.array([self.masses[key] for key in keys])
+
+
+class Scorer:
+    def __init__(self, scoring: Scoring, x: Array, train: Samples, device: str, width: int) -> None:
+        self._scoring, self._train, self._device, self._width = scoring, train, device, width
+        self.x = x
+
+        def prepare() -> tuple[Replica, dict[str, Any]]:
+            replica = Replica(scoring.learner, device)
+            replica.load(x)
+            with scoring.draws(0, 0):
+                replica.recompute_statistics(train)
+            # Taken first, since a model's own eval() may merge weights, as LoRA's does.
+            state = copy.deepcopy(replica.model.state_dict())
+            return replica.evaluating(), state
+
+        first, self.state = lanes.alone(prepare)
+        self._replicas = [first]
+
+    def fit(self, samples: Samples, groups: list[Array], weights: Array) -> tuple[float, float]:
+        """The loss and the accuracy of the rows in ``groups``, each group with its weight."""
+        scoring = self._scoring
+        split = [self._batches(group) for group in groups]
+        batches = [batch for each in split for batch in each]
+        shares = np.repeat(weights, list(map(len, split)))
+
+        def score(replica: Replica, outputs: Any, targets: Any) -> tuple[float, float, float]:
+            tally = math.nan, 1
+            if scoring.reading is not None:
+                masked = scoring.pooling == "weighted"
+                tally = scoring.reading.tally(replica, outputs, targets, masked)
+            return float(replica.loss(outputs, targets)), *tally
+
+        totals = np.array(self._over(samples, batches, score))
+        sizes = np.array(list(map(len, batches)))
+        if scoring.pooling == "mean":  # in this order of rounding, which stored results have
+            totals[:, 0] *= [
+                np.full(n, share).sum() for n, share in zip(sizes, shares, strict=True)
+            ]
+            whole = sizes.sum()
+        elif scoring.pooling == "sum":
+            totals[:, 0], whole = totals[:, 0] * shares, 1
+        else:
+            if scoring.pooling == "weighted" and len(batches) > 1:
+                sizes = scoring.masses_of(samples, batches, test=samples is not self._train)
+            shares = shares * sizes
+            totals[:, 0], whole = np.where(shares > 0, totals[:, 0] * shares, 0), shares.sum()
+        loss, right, counted = totals.sum(axis=0)
+        return float(loss / whole), float(right / counted) if counted else math.nan
+
+    def outputs(self, samples: Samples) -> tuple[Any, Any]:
+        """Those of all samples and their targets, as one batch of them all would give them."""
+        rows = np.arange(len(samples))
+
+        def keep(replica: Replica, *both: Any) -> Any:
+            return nests.mapped(lambda v: v.cpu() if isinstance(v, Tensor) else v, both)
+
+        batches = self._batches(rows)
+        parts = self._over(samples, batches, keep)
+        columns = list(zip(*map(nests.leaves, parts), strict=False))
+        if len(parts) > 1 and not all(_can_join(column, batches) for column in columns):
+            parts, columns = self._over(samples, [rows], keep), []
+        joined: Iterator[Tensor] = (torch.cat(column) for column in columns)
+        outputs, targets = nests.mapped(lambda _: next(joined), parts[0]) if parts[1:] else parts[0]
+        return outputs, targets
+
+    def _batches(self, rows: Array) -> list[Array]:
+        most = JOINT_BATCH if self._scoring.pooling == "joint" else _BATCH
+        return np.array_split(rows, math.ceil(len(rows) / most))
+
+    def _over(
+        self, samples: Samples, batches: list[Array], use: Callable[[Replica, Any, Any], T]
+    ) -> list[T]:
+        width, results = min(self._width, len(batches)), {}
+        while len(self._replicas) < width:
+            replica = Replica(self._scoring.learner, self._device)
+            replica.model.load_state_dict(self.state)
+            self._replicas.append(replica.evaluating())
+
+        @torch.no_grad()
+        def work(lane: int) -> None:
+            replica = self._replicas[lane]
+            for i in range(lane, len(batches), width):
+                with self._scoring.draws(0, i):
+                    call = replica.call(samples.x[batches[i]], samples.y[batches[i]])
+                    results[i] = use(replica, replica.outputs(call), call.targets)
+
+        lanes.spread(work, width)
+        return [results[i] for i in range(len(batches))]
+
+
+def _can_join(column: tuple[Any, ...], batches: list[Array]) -> bool:
+    """Not if the batches are padded to different lengths, or do not have the samples first."""
+    return all(
+        isinstance(part, Tensor) and part.shape == (len(batch), *column[0].shape[1:])
+        for part, batch in zip(column, batches, strict=True)
+    )

@@ -1,0 +1,141 @@
+"""What a model and its loss do besides computing: what must be allowed for, and what cannot be."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from byzantine_sim.workers.data import draws, nests
+from byzantine_sim.workers.data.assembly import describe_gap
+from byzantine_sim.workers.data.dataset import Dataset, Samples
+from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica, batch_norms
+
+
+class Habits(NamedTuple):
+    random: bool  # whether a step draws random numbers, as dropout does
+    shares: bool  # whether replicas could meet in some object, so that only one may run at a time
+    remembers: bool  # whether the model keeps a tensor from its last call
+    untrained: bool  # whether the loss depends on parameters that are not the model's
+    lone_failure: str  # what goes wrong with a batch of one sample, if anything
+
+
+def vet(learner: Learner, original: nn.Module, probe: Samples, data: Dataset) -> Habits:
+    """Raises ValueError where workers would not do what one plain loop does."""
+    originals = tuple(original.parameters())
+    replica, called = Replica(learner, shared=originals), set()
+    watch = nn.modules.module.register_module_forward_pre_hook(lambda layer, _: called.add(layer))
+    with watch:
+        loss, random = _step(replica, probe)
+    foreign = set(_leaves_behind(loss)) - set(replica.parameters)
+    if foreign & set(originals):
+        raise ValueError(
+            "the loss reaches the parameters of the model that you passed, and each worker trains "
+            "a copy. Write it as loss(outputs, targets, model), and use that model"
+        )
+    _refuse_changed_state(learner.model, replica.model)
+    for again, cause in (Replica(learner), _OWN_GENERATOR), (replica, _CARRIES_STATE):
+        if not loss.isclose(_step(again, probe)[0], rtol=1e-6, atol=0, equal_nan=True):
+            raise ValueError(f"the model gave two losses for one batch and seed. {cause}")
+    _refuse_gaps(replica, data)
+    layers = list(replica.model.modules())
+    hooked = any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers)
+    if isinstance(replica.criterion, nn.Module):
+        called -= set(replica.criterion.modules())
+    others = (type(layer).__module__ for layer in called - set(layers))
+    return Habits(
+        random=random,
+        shares=hooked
+        or _has_state(learner.loss)
+        or any(m != nn.MSELoss.__module__ for m in others),
+        remembers=any(isinstance(v, Tensor) for layer in layers for v in vars(layer).values()),
+        untrained=bool(foreign),
+        lone_failure=_lone_failure(replica, probe),
+    )
+
+
+_OWN_GENERATOR = (
+    "Draw its random numbers from the global generator of torch, numpy.random or random, so that "
+    "a run can be repeated"
+)
+_CARRIES_STATE = (
+    "It carries something from one call to the next, which would pass from worker to worker. "
+    "Start each forward afresh"
+)
+
+
+def _step(replica: Replica, samples: Samples) -> tuple[Tensor, bool]:
+    """The loss in training, and whether it took random numbers once the batch was made."""
+    with draws.seeded(0):
+        call = replica.call(samples.x, samples.y)
+        before = draws.position()
+        return replica.loss(replica.outputs(call), call.targets), draws.position() != before
+
+
+def _leaves_behind(loss: Tensor) -> Iterator[Tensor]:
+    pending: list[Any] = [loss.grad_fn]
+    seen = set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+            if isinstance(getattr(node, "variable", None), nn.Parameter):
+                yield node.variable
+
+
+def _has_state(loss: Any) -> bool:
+    """A callable object is not copied, unless it is a module."""
+    owner = getattr(loss, "__self__", loss)
+    own = isinstance(loss, nn.Module) or hasattr(owner, "__code__")
+    return not own and bool(getattr(owner, "__dict__", None))
+
+
+def _refuse_changed_state(fresh: nn.Module, used: nn.Module) -> None:
+    recomputed = batch_norms(fresh)
+    for (path, before), after in zip(fresh.named_modules(), used.modules(), strict=True):
+        if getattr(before, "max_norm", None) and isinstance(before, nn.Embedding | nn.EmbeddingBag):
+            raise ValueError(
+                f"the embedding {path} has a max_norm, and so rewrites its weights in forward. "
+                "Only gradients travel: normalise its outputs instead"
+            )
+        for kind, listed in ("buffer", "named_buffers"), ("parameter", "named_parameters"):
+            now = dict(getattr(after, listed)(recurse=False))
+            for name, tensor in getattr(before, listed)(recurse=False):
+                if before not in recomputed and not _same(tensor, now[name]):
+                    raise ValueError(
+                        f"the model's {kind} {f'{path}.{name}'.lstrip('.')} changes in forward. "
+                        "Only gradients travel, and only BatchNorm's statistics can be recomputed. "
+                        "Freeze that layer with .eval(), or use one without such state"
+                    )
+    for name, entry in fresh.state_dict().items():
+        if not all(isinstance(v, Tensor | str | int | float | None) for v in nests.leaves(entry)):
+            raise ValueError(
+                f"the state_dict's {name} cannot be saved without pickle. Keep to tensors, "
+                "numbers and text in it"
+            )
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    if a.layout != torch.strided:
+        a, b = (each.to_sparse().coalesce().values() for each in (a, b))
+    return a.shape == b.shape and bool(((a == b) | ((a != a) & (b != b))).all())
+
+
+def _refuse_gaps(replica: Replica, data: Dataset) -> None:
+    """A value that is not finite is the model's to deal with. It must show that it does."""
+    for suffix, part in ("", data.train), ("_test", data.test):
+        for name, values in (("x", part.x), ("y", part.y)) if part else ():
+            floats = isinstance(values, np.ndarray) and values.dtype.kind == "f"
+            if part and floats and (gap := describe_gap(values, name + suffix)):
+                loss, _ = _step(replica, part.take(np.array([gap[0], 0, len(part) - 1])))
+                if not (loss.isfinite() and replica.differentiate(loss).isfinite().all()):
+                    raise ValueError(f"in the data, {gap[1]}. Mend or remove the sample")
+
+
+def _lone_failure(replica: Replica, probe: Samples) -> str:
+    try:
+        _step(replica, probe.take(np.arange(1)))
+    except Exception as error:
+        return "BatchNorm cannot normalise one" if "per channel" in str(error) else repr(error)
+    return ""
