@@ -37,6 +37,40 @@ def _live_model() -> Table:
     }
 
 
+def _own_objects(wrong: bool) -> Table:
+    """Models and Datasets that the release trained as plain PyTorch does, or that it did not."""
+    import torch
+    from torch import nn
+    from torch.utils.data import TensorDataset
+
+    torch.manual_seed(0)
+    x, y = torch.randn(300, 5), torch.arange(300) % 3
+
+    def case(data: Any, *layers: nn.Module, loss: Any = "cross-entropy") -> Table:
+        model = nn.Sequential(nn.Linear(5, 4), *layers) if layers else "mlp"
+        return {"data": data, "problem": {"name": "torch", "model": model, "loss": loss}}
+
+    pairs, head, errors = TensorDataset(x, y), nn.Linear(4, 3), nn.MSELoss()
+    right = (
+        case(pairs, nn.Dropout(0.2), head, loss=nn.CrossEntropyLoss()),
+        case({"name": "torch-dataset", "train": pairs, "test": pairs}, nn.BatchNorm1d(4), head),
+        case(TensorDataset((x > 0).byte(), y + 1), head, loss=nn.CrossEntropyLoss()),
+        case(TensorDataset(x.double(), y.float()[:, None]), head),
+        case([x, x[:, :1]], nn.Linear(4, 1), nn.Flatten(0), loss=errors),
+        case([x.numpy(), np.array(list("cab"))[y]]),
+    )
+    misread = (
+        case(TensorDataset(x, 3 * y), nn.Linear(4, 7)),
+        case(
+            TensorDataset(x, x[:, :1]), nn.Linear(4, 1), loss=lambda a, b: (a - b).square().mean()
+        ),
+        case(pairs, nn.BatchNorm1d(4).eval(), head),
+        case(pairs, head, loss=nn.CrossEntropyLoss(torch.tensor([1.0, 2, 5]))),
+        case(pairs, head, loss=nn.CrossEntropyLoss(reduction="sum")),
+    )
+    return {"rounds": 5, "workers": {"count": 3}, "sweep": _cases(*(misread if wrong else right))}
+
+
 _OWN = "compat.own_code"
 _IMAGES = {"data.path": "images", "data.samples": 120}
 _SMALL = {
@@ -159,6 +193,8 @@ CASES = {
         {"problem.loss": f"{_OWN}:smoothed", "sweep.problem.model.dropout": [0.3, 0.0]},
     ),
     "live-objects": Case(_live_model),
+    "own-objects": Case(lambda: _own_objects(wrong=False), predict=False),
+    "misread-objects": Case(lambda: _own_objects(wrong=True), predict=False),
     # On actors all trials advance together, so one interruption leaves a checkpoint of each.
     "actors": Case({**_SMALL, "sweep": _STATEFUL}, {"engine.name": "ray"}, predict=False),
 }

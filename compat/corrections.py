@@ -63,4 +63,11 @@ CORRECTIONS: tuple[Correction, ...] = (
             "breakdown/f-follows-p/predicted",
         ),
     ),
+    Correction(
+        "Labels, targets and modes are the user's, and shards count as their loss counts them.",
+        _in(
+            "misread-objects",
+            f"x x_sha256 state_dict loss train_accuracy angle {_COMPUTED_ANEW}",
+        ),
+    ),
 )

@@ -7,7 +7,7 @@ from typing import Any
 from byzantine_sim.errors import InputError
 from byzantine_sim.scenario.components import FAMILIES
 from byzantine_sim.scenario.depth import TOO_DEEP, DepthError, shallow_toml
-from byzantine_sim.scenario.fields import annotations, is_text
+from byzantine_sim.scenario.fields import annotations, is_text, options
 from byzantine_sim.scenario.sections import Settings
 
 _NOT_TOML = (
@@ -55,8 +55,8 @@ def _takes_text(key: str) -> bool:
     if key == "case":
         return True
     table, _, name = key.rpartition(".")
-    section = annotations(Settings).get(table) if table else Settings
-    owners: list[Any] = [section] if is_dataclass(section) else []
+    sections = options(annotations(Settings).get(table)) if table else [Settings]
+    owners: list[Any] = list(filter(is_dataclass, sections))
     owners += [cls for family in FAMILIES if family.key == table for cls in family.members.values()]
     hints = [annotations(cls)[name] for cls in owners if name in annotations(cls)]
     return bool(hints) and all(map(is_text, hints))

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-_TURN = threading.RLock()  # all threads of a process share the generators
+TURN = threading.RLock()  # all threads of a process share the generators, and the user's Datasets
 
 
 def seed_of(*key: int) -> int:
@@ -19,7 +19,7 @@ def seeded(seed: int, cuda: bool = False) -> Iterator[None]:
     """All of them start from ``seed``, and are afterwards as they were."""
     import torch
 
-    with _TURN, torch.random.fork_rng(devices=None if cuda else []):
+    with TURN, torch.random.fork_rng(devices=None if cuda else []):
         python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
         try:
             (torch if cuda else torch.default_generator).manual_seed(seed)

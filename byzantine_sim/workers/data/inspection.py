@@ -150,13 +150,13 @@ def _is_array(value: Any) -> bool:
 
 
 def _is_plain(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return all(not _is_array(item) or np.isscalar(item) for item in value) and all(
-            map(_is_plain, value)
+    if isinstance(value, list):  # of numbers, it is a vector. Otherwise it holds several inputs
+        return all(
+            isinstance(v, numbers.Real) or (isinstance(v, list) and _is_plain(v)) for v in value
         )
     if hasattr(value, "is_complex"):
         return str(value.layout) == "torch.strided" and not value.is_complex()
-    return isinstance(value, numbers.Real) or (_is_array(value) and value.dtype.kind in "biuf")
+    return isinstance(value, numbers.Real) or (_is_array(value) and value.dtype.kind in "biufO")
 
 
 def _label(sample: Any, text: bool) -> Array | None:

@@ -21,8 +21,12 @@ class Lazy:
 
     @classmethod
     def over(cls, datasets: list[Any], sample_bytes: int, random: bool) -> Self:
-        places = [(which, i) for which, each in enumerate(datasets) for i in range(len(each))]
-        return cls(tuple(datasets), np.array(places), sample_bytes, random)
+        sizes = list(map(len, datasets))
+        which, index = (
+            np.repeat(range(len(sizes)), sizes),
+            np.concatenate(list(map(np.arange, sizes))),
+        )
+        return cls(tuple(datasets), np.column_stack([which, index]), sample_bytes, random)
 
     def __len__(self) -> int:
         return len(self.places)

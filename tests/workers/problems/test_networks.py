@@ -8,8 +8,8 @@ from torch.nn.functional import cross_entropy
 
 import byzantine_sim as bs
 from byzantine_sim.engines import process
-from byzantine_sim.workers.problems import torch_objective
 from byzantine_sim.workers.problems.models import MODELS
+from byzantine_sim.workers.problems.pytorch import lanes as threads
 
 
 @pytest.fixture
@@ -94,8 +94,8 @@ def test_the_thread_count_changes_no_bit(inline, scenario, monkeypatch):
 
 def test_the_thread_count_reaches_the_workers_and_changes_no_bit(inline, scenario, monkeypatch):
     model, hashes = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Linear(8, 3)), set()
-    lanes, spread = [], torch_objective._spread
-    monkeypatch.setattr(torch_objective, "_spread", lambda w, n: lanes.append(n) or spread(w, n))
+    lanes, spread = [], threads.spread
+    monkeypatch.setattr(threads, "spread", lambda w, n: lanes.append(n) or spread(w, n))
     for count in 1, 3:
         monkeypatch.setattr(process, "_thread_limit", count)
         hashes.add(inline(scenario, problem__model=model, workers__batch_size=5).trials[0].x_sha256)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils.data import default_collate
 
-from byzantine_sim.workers.data import nests
+from byzantine_sim.workers.data import draws, nests
 from byzantine_sim.workers.data.dataset import Array, Given
 from byzantine_sim.workers.data.lazy import Lazy
 
@@ -55,13 +55,18 @@ class Feed:
 
     def batch(self, x: Any, y: Array, steady: bool = True) -> Any:
         """What a DataLoader would give."""
-        if isinstance(x, Lazy):
+        if not isinstance(x, Lazy) and self.collate is None:
+            return self._pair(x, y)
+        with draws.TURN:
+            if not isinstance(x, Lazy):
+                return self.collate(list(zip(*self._pair(x, y), strict=True)))
             samples = x.read(steady)
             if self.numbered or x.flipped:
-                samples = [
-                    self._relabelled(*each, x.flipped) for each in zip(samples, y, strict=True)
-                ]
+                pairs = zip(samples, y.tolist(), strict=True)
+                samples = [self._relabelled(sample, index, x.flipped) for sample, index in pairs]
             return (self.collate or default_collate)(samples)
+
+    def _pair(self, x: Array, y: Array) -> tuple[Tensor, Tensor]:
         if self.given is not None and self.given.flat:
             x = x[:, 0]
         if not self.numbered and self.labels is not None:
@@ -70,36 +75,31 @@ class Feed:
             dtype = y.dtype if self.numbered else self.given.target_dtype
             y = y.astype(dtype, copy=False).reshape(len(y), *self.given.target_shape)
         # Copies, since a model may change its input in place.
-        pair = torch.from_numpy(x.copy()), torch.from_numpy(y.copy())
-        return pair if self.collate is None else self.collate(list(zip(*pair, strict=True)))
+        return torch.from_numpy(x.copy()), torch.from_numpy(y.copy())
 
     def _relabelled(self, sample: Any, index: int, flipped: bool) -> Any:
         """A number is looked up as it is read, since a transform may have drawn it anew."""
         if self.labels is None:
-            return nests.with_target(sample, int(index))
+            return nests.with_target(sample, index)
         target = nests.split(sample)[1]
         found = self.labels.tolist().index(np.asarray(target).item())
         index = len(self.labels) - 1 - found if flipped else found
-        label = int(index if self.numbered else self.labels[index])
-        if isinstance(target, Tensor):
-            dtype = torch.int64 if self.numbered else target.dtype
-            return nests.with_target(sample, torch.full_like(target, label, dtype=dtype))
-        return nests.with_target(
-            sample,
-            np.full_like(target, label)[()] if hasattr(target, "dtype") else type(target)(label),
-        )
+        if self.numbered:
+            return nests.with_target(sample, torch.full(np.shape(target), index))
+        label = self.labels[index].item()
+        return nests.with_target(sample, torch.full_like(default_collate([target])[0], label))
 
     def _inputs(self, inputs: Any) -> Any:
+        if self.passing == "value":
+            [inputs] = inputs.values()
+        elif self.passing == "stacked":
+            inputs = torch.stack(list(inputs), dim=1)
         if self.input_dtype is not None:
             inputs = _cast(inputs, self.input_dtype)
         return inputs[:, None] if self.input_column else inputs
 
     def _passed(self, inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        if self.passing == "value":
-            [inputs] = inputs.values()
-        elif self.passing == "stacked":
-            inputs = torch.stack(list(inputs), dim=1)
-        elif self.passing != "whole" and is_several(inputs):
+        if self.passing != "whole" and is_several(inputs):
             return ((), dict(inputs)) if isinstance(inputs, Mapping) else (tuple(inputs), {})
         return (inputs,), {}
 
@@ -114,9 +114,15 @@ def is_several(inputs: Any) -> bool:
     return several and not isinstance(inputs, PackedSequence)
 
 
+def are_whole(values: Tensor) -> bool:
+    return not values.is_floating_point() or bool((values.to_dense().frac() == 0).all())
+
+
 def _cast(nest: Any, dtype: torch.dtype) -> Any:
     """One tensor is cast whatever it holds. Of several, ids and masks stay as they are."""
     if isinstance(nest, Tensor):
+        if not (dtype.is_floating_point or are_whole(nest)):
+            raise ValueError("whole numbers are needed, and this batch has a fraction")
         return nest.to(dtype)
 
     def cast(leaf: Any) -> Any:

@@ -21,10 +21,13 @@ _CHUNK = 64  # a part much larger than the reference would drown it
 def pooling_of(replica: Replica, probe: Samples) -> Pooling:
     """``replica`` is in evaluation mode."""
     rows, before = np.arange(len(probe)), draws.position()
-    whole = _gradient(replica, probe, rows)
-    if draws.position() != before:  # no two calls agree, so only a doubling stands out
-        once, twice = (_loss(replica, probe, np.tile(rows, times)) for times in (1, 2))
-        return "sum" if 1.6 * abs(once) < abs(twice) else "mean"
+    call = replica.call(probe.x, probe.y)
+    loss = replica.loss(replica.outputs(call), call.targets)
+    if draws.position() != before or not loss.requires_grad:  # only a doubling can then be told
+        twice = replica.call(probe.x[np.tile(rows, 2)], probe.y[np.tile(rows, 2)])
+        doubled = replica.loss(replica.outputs(twice), twice.targets)
+        return "sum" if 1.6 * loss.abs() < doubled.abs() else "mean"
+    whole = replica.differentiate(loss).double().nan_to_num()
     laws: list[Pooling] = ["mean", "sum", "weighted"]
     for cut in 2, len(rows) // 2:
         a, b = _gradient(replica, probe, rows[:cut]), _gradient(replica, probe, rows[cut:])
@@ -60,8 +63,3 @@ def _share(a: Tensor, b: Tensor, mixture: Tensor) -> float:
 def _gradient(replica: Replica, samples: Samples, rows: Array) -> Tensor:
     """A part in which the loss counts nothing has no gradient."""
     return replica.gradient(replica.call(samples.x[rows], samples.y[rows])).double().nan_to_num()
-
-
-def _loss(replica: Replica, samples: Samples, rows: Array) -> float:
-    call = replica.call(samples.x[rows], samples.y[rows])
-    return float(replica.loss(replica.outputs(call), call.targets).detach())

@@ -9,7 +9,7 @@ from torch import Tensor
 from byzantine_sim.workers.data import nests
 from byzantine_sim.workers.data.dataset import Dataset, Samples
 from byzantine_sim.workers.problems.base import Pooling
-from byzantine_sim.workers.problems.pytorch.fitting import Fit
+from byzantine_sim.workers.problems.pytorch.matching import Fit
 from byzantine_sim.workers.problems.pytorch.replica import trainable
 from byzantine_sim.workers.problems.pytorch.scorer import JOINT_BATCH
 from byzantine_sim.workers.problems.pytorch.vetting import Habits
@@ -26,7 +26,7 @@ def changes(fit: Fit, probe: Samples, data: Dataset) -> Iterator[str]:
     """Whatever was not left as the user gave it."""
     feed = fit.learner.feed
     batch = fit.plain.batch(probe.x, probe.y)
-    if feed.numbered:
+    if feed.numbered and (data.given or data.numeric_classes):  # a file's words need no remark
         shown = ", ".join(map(repr, (data.labels or [])[:3]))
         more = ", …" * (len(data.labels or ()) > 3)
         yield f"The labels {shown}{more} are numbered from 0, in the order of trial.classes."

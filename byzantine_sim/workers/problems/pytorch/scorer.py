@@ -17,7 +17,7 @@ from byzantine_sim.workers.problems.base import Pooling
 from byzantine_sim.workers.problems.pytorch import lanes
 from byzantine_sim.workers.problems.pytorch.accuracy import Reading
 from byzantine_sim.workers.problems.pytorch.pooling import mass
-from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica
+from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica, batch_norms
 
 T = TypeVar("T")
 JOINT_BATCH = 2000
@@ -60,17 +60,17 @@ class Scorer:
         self._scoring, self._train, self._device, self._width = scoring, train, device, width
         self.x = x
 
-        def prepare() -> tuple[Replica, dict[str, Any]]:
-            replica = Replica(scoring.learner, device)
-            replica.load(x)
+        def prepare() -> dict[str, Any]:
+            replica = self._new_replica()
             with scoring.draws(0, 0):
                 replica.recompute_statistics(train)
+            self._statistics = [layer.state_dict() for layer in batch_norms(replica.model)]
             # Taken first, since a model's own eval() may merge weights, as LoRA's does.
             state = copy.deepcopy(replica.model.state_dict())
-            return replica.evaluating(), state
+            self._replicas = [replica.evaluating()]
+            return state
 
-        first, self.state = lanes.alone(prepare)
-        self._replicas = [first]
+        self.state = lanes.alone(prepare)
 
     def fit(self, samples: Samples, groups: list[Array], weights: Array) -> tuple[float, float]:
         """The loss and the accuracy of the rows in ``groups``, each group with its weight."""
@@ -119,6 +119,17 @@ class Scorer:
         outputs, targets = nests.mapped(lambda _: next(joined), parts[0]) if parts[1:] else parts[0]
         return outputs, targets
 
+    def _new_replica(self) -> Replica:
+        replica = Replica(self._scoring.learner, self._device)
+        replica.load(self.x)
+        return replica
+
+    def _like_the_first(self) -> Replica:
+        replica = self._new_replica()
+        for layer, statistics in zip(batch_norms(replica.model), self._statistics, strict=True):
+            layer.load_state_dict(statistics)
+        return replica.evaluating()
+
     def _batches(self, rows: Array) -> list[Array]:
         most = JOINT_BATCH if self._scoring.pooling == "joint" else _BATCH
         return np.array_split(rows, math.ceil(len(rows) / most))
@@ -128,9 +139,7 @@ class Scorer:
     ) -> list[T]:
         width, results = min(self._width, len(batches)), {}
         while len(self._replicas) < width:
-            replica = Replica(self._scoring.learner, self._device)
-            replica.model.load_state_dict(self.state)
-            self._replicas.append(replica.evaluating())
+            self._replicas.append(lanes.alone(self._like_the_first))
 
         @torch.no_grad()
         def work(lane: int) -> None:

@@ -20,7 +20,7 @@ from byzantine_sim.workers.problems.losses import LOSSES, CrossEntropy
 from byzantine_sim.workers.problems.models import MODELS, Linear, Mlp
 from byzantine_sim.workers.problems.pytorch import lanes, remarks
 from byzantine_sim.workers.problems.pytorch.accuracy import Reading, find_reading
-from byzantine_sim.workers.problems.pytorch.fitting import Fit, fit, probe_of
+from byzantine_sim.workers.problems.pytorch.matching import Fit, fit, probe_of
 from byzantine_sim.workers.problems.pytorch.pooling import pooling_of
 from byzantine_sim.workers.problems.pytorch.replica import Replica, batch_norms, trainable
 from byzantine_sim.workers.problems.pytorch.scorer import Scorer, Scoring
@@ -57,7 +57,9 @@ class TorchObjective(Objective):
             reading = find_reading(replica, outputs, call.targets, declared)
         our_model = type(problem.model) in MODELS.values()
         our_loss = type(problem.loss) in LOSSES.values()
-        ours = our_model and our_loss and problem.collate is None and not data.lazy
+        as_indices = learner.feed.numbered or data.labels == list(range(len(data.classes or ())))
+        plain = problem.collate is None and not data.lazy and (as_indices or not data.classes)
+        ours = our_model and our_loss and plain
         self.pooling = "mean" if ours else pooling_of(replica, probe)
         self._scoring = Scoring(
             learner=learner,
@@ -69,14 +71,13 @@ class TorchObjective(Objective):
         self._random = habits.random
         # Random layers all draw from one global generator, so they cannot share out the work.
         self._one_lane = habits.random or habits.shares
-        self._read_in_turn = data.lazy or problem.collate is not None
+        self._random_batches = _is_random(data) or problem.collate is not None
         parameters = trainable(learner.model)
         self.start = torch.cat([p.detach().reshape(-1) for p in parameters]).numpy()
         dense = isinstance(problem.model, Linear | Mlp) and isinstance(problem.loss, CrossEntropy)
         dense = dense and ours and self._device == "cpu" and data.classes is not None
         self._dense_shapes = [tuple(p.shape) for p in parameters[::2]] if dense else None
 
-        as_indices = learner.feed.numbered or data.labels == list(range(len(data.classes or ())))
         self.has_accuracy = reading is not None
         self.numbers_classes = learner.feed.numbered or (as_indices and self.has_accuracy)
         self.exact = not (random_scores or batch_norms(learner.model) or _is_random(data))
@@ -91,7 +92,7 @@ class TorchObjective(Objective):
         self.as_in_first_release = (
             same_labels
             and self.pooling == "mean"
-            and not (habits.remembers or _is_random(data))
+            and not (habits.remembers or habits.hooked or _is_random(data))
             and _fed_as_floats(found, call.arguments, call.targets)
         )
 
@@ -109,7 +110,7 @@ class TorchObjective(Objective):
             return
         width = min(self._threads, len(out))
         while len(self._replicas) < width:
-            self._replicas.append(Replica(self._scoring.learner, self._device))
+            self._replicas.append(lanes.alone(lambda: Replica(self._scoring.learner, self._device)))
 
         def work(lane: int) -> None:
             replica = self._replicas[lane]
@@ -117,7 +118,7 @@ class TorchObjective(Objective):
                 if x.ndim == 2 or row == lane:
                     replica.load(x[row] if x.ndim == 2 else x)
                 key = int(batch.workers[row]), batch.draw
-                with self._draws(self._read_in_turn, *b"samples", *key):
+                with self._draws(self._random_batches, *b"samples", *key):
                     call = replica.call(batch.x[row], batch.y[row], steady=False)
                 with self._draws(self._random, *b"dropout", *key):
                     replica.gradient(call, torch.from_numpy(out[row]))

@@ -16,6 +16,7 @@ from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica, bat
 class Habits(NamedTuple):
     random: bool  # whether a step draws random numbers, as dropout does
     shares: bool  # whether replicas could meet in some object, so that only one may run at a time
+    hooked: bool  # whether a layer or a parameter has a hook
     remembers: bool  # whether the model keeps a tensor from its last call
     untrained: bool  # whether the loss depends on parameters that are not the model's
     lone_failure: str  # what goes wrong with a batch of one sample, if anything
@@ -41,6 +42,7 @@ def vet(learner: Learner, original: nn.Module, probe: Samples, data: Dataset) ->
     _refuse_gaps(replica, data)
     layers = list(replica.model.modules())
     hooked = any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers)
+    hooked = hooked or any(parameter._backward_hooks for parameter in replica.parameters)
     if isinstance(replica.criterion, nn.Module):
         called -= set(replica.criterion.modules())
     others = (type(layer).__module__ for layer in called - set(layers))
@@ -49,6 +51,7 @@ def vet(learner: Learner, original: nn.Module, probe: Samples, data: Dataset) ->
         shares=hooked
         or _has_state(learner.loss)
         or any(m != nn.MSELoss.__module__ for m in others),
+        hooked=hooked,
         remembers=any(isinstance(v, Tensor) for layer in layers for v in vars(layer).values()),
         untrained=bool(foreign),
         lone_failure=_lone_failure(replica, probe),

@@ -20,7 +20,7 @@ from byzantine_sim.workers.data.dataset import Dataset, Samples
 from byzantine_sim.workers.problems.losses import CrossEntropy, SquaredError
 from byzantine_sim.workers.problems.pytorch.accuracy import Reading
 from byzantine_sim.workers.problems.pytorch.copying import copied
-from byzantine_sim.workers.problems.pytorch.feed import Feed, Passing, is_several
+from byzantine_sim.workers.problems.pytorch.feed import Feed, Passing, are_whole, is_several
 from byzantine_sim.workers.problems.pytorch.pooling import pooling_of
 from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica, trainable
 
@@ -42,11 +42,18 @@ class _MisfitError(ValueError):
 
 
 def probe_of(samples: Samples, classes: bool) -> Samples:
-    """A few samples, with the least and the greatest label among them."""
-    firsts = np.unique(samples.y, return_index=True)[1] if classes else np.empty(0, int)
-    spaced = np.linspace(0, len(firsts) - 1, min(len(firsts), _MOST_CLASSES)).round().astype(int)
-    others = np.linspace(0, len(samples) - 1, _LEAST_PROBE).round().astype(int)
-    return samples.take(np.append(firsts[spaced], others[: max(_LEAST_PROBE - len(spaced), 0)]))
+    """A few samples, among them those with the least and the greatest target: a model may have no
+    output for those, and they are where padding is marked.
+    """
+    y = samples.y
+    if classes:
+        firsts = np.unique(y, return_index=True)[1]
+        count = min(len(firsts), _MOST_CLASSES)
+        extremes = firsts[np.linspace(0, len(firsts) - 1, count).round().astype(int)]
+    else:
+        extremes = np.unique([y.argmin(), y.argmax()]) // max(y[0].size, 1)
+    others = np.linspace(len(y) - 1, 0, max(_LEAST_PROBE - len(extremes), 0), endpoint=False)
+    return samples.take(np.append(extremes, others.round().astype(int)))
 
 
 def fit(maker: Any, loss: Any, collate: Any, data: Dataset, seed: int, declared: bool) -> Fit:
@@ -160,7 +167,7 @@ def _input_feeds(plain: Feed, inputs: Any, dtype: torch.dtype) -> Iterator[Feed]
         return
     # A table's numbers have no type of the user's.
     casts = [None, dtype] if plain.given is not None and inputs.dtype != dtype else [dtype]
-    if inputs.dtype != torch.int64 and not inputs.is_complex() and _are_whole(inputs):
+    if inputs.dtype != torch.int64 and not inputs.is_complex() and are_whole(inputs):
         casts.append(torch.int64)
     for column, cast in product((False, True)[: 1 + (inputs.ndim == 1)], casts):
         yield replace(plain, input_dtype=cast, input_column=column)
@@ -176,7 +183,7 @@ def _target_feeds(
     narrowed = feed.input_dtype == dtype and getattr(inputs, "dtype", dtype) != dtype
     unchosen = targets.dtype == torch.float64 and (narrowed or feed.given is None)
     first = dtype if unchosen or isinstance(loss, SquaredError) else None
-    casts = dict.fromkeys([first, *[torch.int64] * _are_whole(targets), dtype])
+    casts = dict.fromkeys([first, *[torch.int64] * are_whole(targets), dtype])
     shapes: list[tuple[int, ...] | None] = [None]
     if targets.ndim and targets.numel() == len(targets):
         shapes.append(() if targets.ndim > 1 else (1,))
@@ -185,10 +192,6 @@ def _target_feeds(
         numberings.append(True)
     for numbered, shape, cast in product(numberings, shapes, casts):
         yield replace(feed, numbered=numbered, target_dtype=cast, target_shape=shape)
-
-
-def _are_whole(values: Tensor) -> bool:
-    return not values.is_floating_point() or bool((values.to_dense().frac() == 0).all())
 
 
 def _tried(learner: Learner, probes: list[Samples], data: Dataset) -> Learner:
