@@ -1,9 +1,7 @@
 """The layout of a CSV file: its delimiter, its header and its rows."""
 
 import csv
-import difflib
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -46,34 +44,10 @@ class Sheet:
                 cells = cells[:width] + [""] * (width - len(cells))
             yield line, cells
 
-    def name(self, column: int) -> str:
-        """The column's name, or "column 3" for a third column that has none."""
-        return self.header[column] or f"column {column + 1}"
-
     def locate(self, line: int, column: int) -> str:
         """A cell's position, for messages."""
         name = f" ({self.header[column]!r})" if self.header[column] else ""
         return f"row {line}, column {column + 1}{name}"
-
-    def find(self, wanted: str, setting: str) -> int:
-        """The column called ``wanted``: exactly, or else apart from case and spacing."""
-        names = [self.name(column) for column in range(len(self.header))]
-        found = [column for column, name in enumerate(names) if name == wanted] or [
-            column for column, name in enumerate(names) if _fold(name) == _fold(wanted)
-        ]
-        if len(found) == 1:
-            return found[0]
-        if found:
-            raise DataError(
-                f"{setting}: columns {found[0] + 1} and {found[1] + 1} are both called "
-                f"{wanted!r}. Rename one."
-            )
-        folded = {_fold(name): name for name in names}
-        if close := difflib.get_close_matches(_fold(wanted), folded, n=1):
-            hint = f"Did you mean {folded[close[0]]!r}?"
-        else:
-            hint = f"The columns are {', '.join(names[:12])}{', …' if len(names) > 12 else '.'}"
-        raise DataError(f"{setting}: there is no column {wanted!r}. {hint}")
 
 
 def read_sheet(text: str, delimiter: str | None, header_line: int | None) -> Sheet:
@@ -120,10 +94,6 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 def _filled(cells: list[str]) -> set[int]:
     return {column for column, cell in enumerate(cells) if cell.strip()}
-
-
-def _fold(name: str) -> str:
-    return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def _detect_delimiter(text: str, first_line: int) -> str:
