@@ -9,7 +9,10 @@ from byzantine_sim.workers.data.dataset import (
     Request,
     Samples,
 )
+from byzantine_sim.workers.data.frame_source import Frame
 from byzantine_sim.workers.data.images import Cifar10, FashionMnist, Mnist
+from byzantine_sim.workers.data.libsvm_source import Libsvm
+from byzantine_sim.workers.data.parquet_source import Parquet
 from byzantine_sim.workers.data.source import Source
 from byzantine_sim.workers.data.text import decode_text
 from byzantine_sim.workers.data.torch_dataset import TorchDataset
@@ -19,8 +22,11 @@ SOURCES: dict[str, type] = {
     "fashion-mnist": FashionMnist,
     "cifar10": Cifar10,
     "csv": Csv,
+    "parquet": Parquet,
+    "libsvm": Libsvm,
     "npz": Npz,
     "arrays": Arrays,
+    "frame": Frame,
     "torch-dataset": TorchDataset,
 }
 
