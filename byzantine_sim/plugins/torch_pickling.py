@@ -18,8 +18,8 @@ def reduced(thing: Any) -> Any:
         return _scripted, (file.getvalue(),)
     if isinstance(thing, nn.Module) and parametrize.is_parametrized(thing):
         names = list(thing.parametrizations.keys())  # type: ignore[operator,union-attr]
-        base = parametrize.type_before_parametrizations(thing)
-        return _parametrized, (base, names), vars(thing), None, None, _set_attributes
+        base: Any = parametrize.type_before_parametrizations(thing)
+        return _parametrized, (base, names), base.__getstate__(thing)
     if type(thing) is nn.Parameter and thing._backward_hooks:
         return _hooked, (thing.data, thing.requires_grad, list(thing._backward_hooks.values()))
     # A row of a large tensor would take all of that tensor along.
@@ -42,10 +42,6 @@ def _parametrized(base: type[nn.Module], names: list[str]) -> nn.Module:
         module.register_parameter(name, nn.Parameter(torch.zeros(1)))
         parametrize.register_parametrization(module, name, nn.Identity())
     return module
-
-
-def _set_attributes(module: nn.Module, attributes: dict[str, Any]) -> None:
-    vars(module).update(attributes)
 
 
 def _hooked(values: torch.Tensor, requires_grad: bool, hooks: list[Any]) -> nn.Parameter:

@@ -88,7 +88,9 @@ class ByColumn:
 
     def __call__(self, dataset: Dataset, count: int, rng: np.random.Generator) -> list[Array]:
         if dataset.train.owners is None:
-            raise ValueError(f"by-column needs csv or npz data with a column {self.column!r}.")
+            raise ValueError(
+                f"by-column needs a table or an npz file with a column {self.column!r}."
+            )
         _, owners, sizes = np.unique(dataset.train.owners, return_inverse=True, return_counts=True)
         _check_count(count, len(sizes), f"owners in {self.column!r}")
         if count == len(sizes):

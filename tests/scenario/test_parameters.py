@@ -24,7 +24,7 @@ from byzantine_sim.scenario.reading import read
 from byzantine_sim.scenario.sections import Settings
 from byzantine_sim.scenario.sweep import variants
 
-ONLY_FROM_PYTHON = ("data.train", "data.test", "data.clients", "data.frame")
+ONLY_FROM_PYTHON = ("problem.collate", "data.train", "data.test", "data.clients", "data.frame")
 CHOSEN = {  # for fields that are annotated as Any
     "compare.grid": [{"seed": [1, 2]}, [{"when": {"rounds": 5}, "seed": [1, 2]}]],
     "data.x": [[[1.0, 2.0], [3.0, 4.0]]],
@@ -32,6 +32,7 @@ CHOSEN = {  # for fields that are annotated as Any
     "data.x_test": [[[5.0, 6.0]]],
     "data.y_test": [["b"]],
     "data.train": ["a stand-in, so that the other parameters of torch-dataset can be tried"],
+    "metrics.own": [{"f1": "mine:f1"}],
     "data.frame": ["a stand-in, so that the other parameters of frame can be tried"],
 }
 TEXTS = ["word", "two words", "1", "1.10", "1e3", ".5", "true", "nan", "2024-01-31", "[kg]"]

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 import zipfile
 import zlib
 from dataclasses import dataclass, field
@@ -14,6 +15,9 @@ import numpy as np
 from byzantine_sim.workers.data.assembly import as_array, assemble
 from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request
 from byzantine_sim.workers.data.source import OwnSource, refuse_owners
+from byzantine_sim.workers.data.tables.fitting import fit_columns
+from byzantine_sim.workers.data.tables.frame_source import read_frames
+from byzantine_sim.workers.data.tables.table_source import Categories, Missing
 from byzantine_sim.workers.data.torch_dataset import TorchDataset
 
 MAX_NPZ_BYTES = 8 * 2**30  # unpacked
@@ -41,15 +45,26 @@ class Arrays(OwnSource):
     """Features ``x`` and targets ``y`` from Python: arrays, lists, tensors or pandas objects.
 
     Rows are matched by position. For a torch model, each may be a dict or a tuple of them.
+    With ``categories`` or ``missing``, they are read as a table is.
     """
 
     x: Any = field(repr=False)
     y: Any = field(repr=False)
     x_test: Any = field(default=None, repr=False)
     y_test: Any = field(default=None, repr=False)
+    categories: Categories | None = None
+    missing: Missing | None = None
 
     def read(self, request: Request) -> Dataset:
         refuse_owners(request)
+        if self.categories or self.missing:
+            return read_frames(
+                *(self.x, self.y, self.x_test, self.y_test),
+                request,
+                categories=self.categories,
+                missing=self.missing,
+                labels=self.labels,
+            )
         if request.as_given and not _fit_two_arrays(self.x, self.y, request.collated):
             tested = self.x_test is not None or self.y_test is not None
             return TorchDataset(
@@ -63,7 +78,17 @@ class Arrays(OwnSource):
             raise DataError("x_test must have the columns of x, in the same order.")
         given = {"x": self.x, "y": self.y, "x_test": self.x_test, "y_test": self.y_test}
         arrays = {name: as_array(value, name) for name, value in given.items() if value is not None}
-        return assemble(arrays, request, self.labels)
+        try:
+            return assemble(arrays, request, self.labels)
+        except DataError as error:
+            if not (hasattr(self.x, "columns") and re.match(r"[xy](_test)?\[", str(error))):
+                raise
+            raise DataError(
+                f'{error} For text, set data.categories = "one-hot"; for gaps, data.missing.'
+            ) from None
+
+    def fitted(self, dataset: Dataset) -> Dataset:
+        return fit_columns(dataset)
 
 
 class _Rows:

@@ -84,7 +84,7 @@ def refuse_owners(request: Request) -> None:
     if request.owner_column is not None:
         raise DataError(
             f"this source has no column {request.owner_column!r} to name owners. "
-            "The by-column partition needs csv or npz data."
+            "The by-column partition needs a table or an npz file."
         )
 
 

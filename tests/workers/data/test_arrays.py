@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from byzantine_sim.workers.data import SOURCES, DataError, Request, arrays
 
@@ -77,7 +76,7 @@ def test_sources_with_different_arrays_are_not_equal():
         ({"x": pd.DataFrame(X), "x_test": pd.DataFrame(X)[[1, 0]], "y_test": Y}, "same order"),
         ({"y": list("abcd"), "request": Request(classify=False)}, "regression needs numbers"),
         ({"y": [0, 1, 0.5, 1], "request": Request(classify=True)}, r"y\[2\].*not a class label"),
-        ({"request": Request(owner_column="site")}, "csv or npz"),
+        ({"request": Request(owner_column="site")}, "a table or an npz"),
     ],
 )
 def test_unusable_arrays_are_reported_with_their_position(settings, message):
@@ -121,36 +120,10 @@ def test_a_damaged_npz_is_refused_or_read_right(tmp_path):
                 continue
 
 
-class Noisy(IterableDataset):
-    def __iter__(self):
-        return ((torch.rand(3), label) for label in range(4))
-
-
-def test_a_torch_dataset_gives_its_tensors():
-    pairs = TensorDataset(torch.tensor(X), torch.tensor(Y))
-    data = SOURCES["torch-dataset"](train=pairs, test=pairs).load(ANYTHING)
-    assert data.digest == live(x_test=X, y_test=Y).digest
-
-
-def test_random_transforms_are_repeatable_and_leave_torchs_generator_alone():
-    source = SOURCES["torch-dataset"](train=Noisy())
-    first = source.load(ANYTHING)
-    torch.rand(1)
-    state = torch.get_rng_state()
-    assert source.load(ANYTHING).digest == first.digest
-    assert torch.equal(torch.get_rng_state(), state)
-
-
-@pytest.mark.parametrize(
-    ("train", "message"),
-    [
-        (DataLoader(Noisy()), r"\.dataset"),
-        (TensorDataset(torch.zeros(2, 2)), "pair"),
-        ([(torch.zeros(2), 0), (torch.zeros(3), 1)], r"train\[1\] has shape"),
-        ([(torch.zeros(2), torch.zeros(2))], "one value"),
-        ([], "no samples"),
-    ],
-)
-def test_unusable_torch_datasets_are_refused(train, message):
-    with pytest.raises(DataError, match=message):
-        SOURCES["torch-dataset"](train=train).load(ANYTHING)
+def test_a_frame_of_features_takes_the_settings_of_a_table():
+    x = pd.DataFrame({"size": [1.0, None, 5, 9], "kind": list("abab")})
+    with pytest.raises(DataError, match=r"data\.categories.*data\.missing"):
+        live(x=x)
+    data = live(x=x, categories="one-hot", missing="mean", samples=3)
+    assert data.train.x.tolist() == [[1, 1, 0], [3, 0, 1], [5, 1, 0]]
+    assert data.test.x.tolist() == [[9, 0, 1]]

@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from byzantine_sim.workers.data import SOURCES, DataError, Request, csv_source
+from byzantine_sim.workers.data import SOURCES, DataError, Request
+from byzantine_sim.workers.data.tables import csv_source
 
 CLEAN = "leaf size,größe,kind\n1.5,-2,café\n1234.25,0.125,iris\n3,1e-3,café\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from byzantine_sim.workers.data import SOURCES, DataError, Request, libsvm_source
+from byzantine_sim.workers.data import SOURCES, DataError, Request
+from byzantine_sim.workers.data.tables import libsvm_source
 
 CLEAN = "+1 1:0.5 3:-2\n-1 2:1e3\n+1\n"
 SAVED = {

@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import OneHotEncoder
 
-from byzantine_sim.workers.data import SOURCES, DataError, Request, fitting
-from byzantine_sim.workers.data.fitting import fit_columns
-from byzantine_sim.workers.data.frame_source import read_frames
+from byzantine_sim.workers.data import SOURCES, DataError, Request
+from byzantine_sim.workers.data.tables import fitting
+from byzantine_sim.workers.data.tables.fitting import fit_columns
+from byzantine_sim.workers.data.tables.frame_source import read_frames
 
 FORMATS = ["csv", "parquet", "frame"]
 BOTH = {"categories": "one-hot", "missing": "mean"}

@@ -1,10 +1,7 @@
 """Ten training jobs after PyTorch's and torchvision's tutorials, shrunk and on synthetic data.
 
-They were written without sight of the simulator. Call ``torch.manual_seed(0)``, then one of
-``CASES``; ``plain_loop`` and ``plain_scores`` say what plain PyTorch makes of the result.
-
-A case has one worker only where the size-weighted mean of the shards' gradients is not the
-gradient of the whole batch. Its docstring then gives the reason.
+Call ``torch.manual_seed(0)``, then one of ``CASES``; ``plain_loop`` and ``plain_scores`` say what
+plain PyTorch makes of the result. A case has one worker only where a BatchNorm is in training mode.
 """
 
 import inspect
@@ -189,12 +186,16 @@ def token_loss(logits, tokens):
     return functional.cross_entropy(logits.flatten(0, 1), tokens.flatten(), ignore_index=PAD)
 
 
+def token_accuracy(logits, tokens):
+    return (logits.argmax(2) == tokens)[tokens != PAD].double().mean().item()
+
+
 def translation_transformer():
     """Tutorial "Language Translation with nn.Transformer and torchtext".
 
     Time comes first in the tokens and logits, the batch first in the padding masks, and the
-    attention masks have no batch axis. One worker: the loss is a mean over unpadded tokens, so a
-    shard's true weight is not its number of sentences.
+    attention masks have no batch axis. The loss is a mean over unpadded tokens, so a shard's true
+    weight is not its number of sentences.
     """
 
     def sentence(words):
@@ -205,7 +206,7 @@ def translation_transformer():
         return Samples((sentence(text), sentence(w for w in text[::-1] if w % 5)) for text in texts)
 
     train, test = corpus(26), corpus(300)
-    return Case(Translator(14, 8), train, token_loss, pad_sentences, test, workers=1, accuracy=None)
+    return Case(Translator(14, 8), train, token_loss, pad_sentences, test, accuracy=token_accuracy)
 
 
 class TopicModel(nn.Module):
@@ -268,13 +269,13 @@ def sine_wave_lstm():
 def summed_polynomial():
     """Tutorial "Learning PyTorch with Examples", the nn version: a cubic fitted to a sine.
 
-    One worker: the loss is a sum over the 2,000 points, which a mean of shards would divide.
+    The loss is a sum over the 2,000 points, which a mean of shards would divide.
     """
     x = torch.linspace(-math.pi, math.pi, 2000)
     points = TensorDataset(torch.stack([x, x**2, x**3], dim=1), x.sin())
     model = nn.Sequential(nn.Linear(3, 1), nn.Flatten(0, 1))
     loss = nn.MSELoss(reduction="sum")
-    return Case(model, points, loss, workers=1, gamma=1e-6, rounds=20, accuracy=None)
+    return Case(model, points, loss, gamma=1e-6, rounds=20, accuracy=None)
 
 
 def pruned_lenet():

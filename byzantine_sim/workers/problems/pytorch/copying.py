@@ -25,6 +25,8 @@ class _Detaching(TorchFunctionMode):
 def copied(module: Module, shared: tuple[Any, ...] = ()) -> Module:
     """``shared`` are objects that the copy refers to as the original does."""
     memo = {id(each): each for each in shared}
+    for buffer in filter(nn.parameter.is_lazy, module.buffers()):  # torch cannot copy these
+        memo[id(buffer)] = nn.UninitializedBuffer().to(buffer.dtype)
     with torch.no_grad(), _Detaching():
         clone = copy.deepcopy(module, memo)
     own = dict(clone.named_parameters(remove_duplicate=False))

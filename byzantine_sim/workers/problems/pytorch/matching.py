@@ -292,7 +292,9 @@ def _meant(learner: Learner, probes: list[Samples], data: Dataset, declared: boo
     # One logit is for 0 and 1, unless the loss has a use for the two labels as they are.
     if feed.labels is None or len(feed.labels) != 2 or feed.numbered:
         return learner
-    if feed.labels.tolist() == [0, 1] or not (numbered := other(numbered=True)):
+    if feed.labels.tolist() == [0, 1] or not (
+        numbered := other(numbered=True, target_dtype=targets.dtype)
+    ):
         return learner
     indices = numbered.feed(probes[0].x, probes[0].y).targets
     endless = [_falls_without_end(replica, outputs, each) for each in (targets, indices)]

@@ -133,7 +133,10 @@ def _refuse_gaps(replica: Replica, data: Dataset) -> None:
             if part and floats and (gap := describe_gap(values, name + suffix)):
                 loss, _ = _step(replica, part.take(np.array([gap[0], 0, len(part) - 1])))
                 if not (loss.isfinite() and replica.differentiate(loss).isfinite().all()):
-                    raise ValueError(f"in the data, {gap[1]}. Mend or remove the sample")
+                    raise ValueError(
+                        f"in the data, {gap[1]}. Mend or remove the sample, or for a table set "
+                        "data.missing"
+                    )
 
 
 def _lone_failure(replica: Replica, probe: Samples) -> str:

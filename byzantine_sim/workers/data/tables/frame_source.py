@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request
-from byzantine_sim.workers.data.extra_imports import import_extra
 from byzantine_sim.workers.data.spellings import Labels, tidy
-from byzantine_sim.workers.data.table import Table
-from byzantine_sim.workers.data.table_source import Categories, Missing, TableSource
-from byzantine_sim.workers.data.typed_table import TypedTable
+from byzantine_sim.workers.data.tables.extra_imports import import_extra
+from byzantine_sim.workers.data.tables.table import Table
+from byzantine_sim.workers.data.tables.table_source import Categories, Missing, TableSource
+from byzantine_sim.workers.data.tables.typed_table import TypedTable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

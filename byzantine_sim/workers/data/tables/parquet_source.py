@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from byzantine_sim.workers.data.dataset import Array, DataError
-from byzantine_sim.workers.data.extra_imports import import_extra
-from byzantine_sim.workers.data.fitting import MAX_DENSE_BYTES, require_dense_size
 from byzantine_sim.workers.data.spellings import tidy
-from byzantine_sim.workers.data.table import Table, naming
-from byzantine_sim.workers.data.table_source import TableSource
-from byzantine_sim.workers.data.typed_table import TypedTable
+from byzantine_sim.workers.data.tables.extra_imports import import_extra
+from byzantine_sim.workers.data.tables.fitting import MAX_DENSE_BYTES, require_dense_size
+from byzantine_sim.workers.data.tables.table import Table, naming
+from byzantine_sim.workers.data.tables.table_source import TableSource
+from byzantine_sim.workers.data.tables.typed_table import TypedTable
 
 
 @dataclass(frozen=True, kw_only=True)

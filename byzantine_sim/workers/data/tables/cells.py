@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from byzantine_sim.workers.data import numerals
 from byzantine_sim.workers.data.dataset import Array
+from byzantine_sim.workers.data.tables import numerals
 
 SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}")
 

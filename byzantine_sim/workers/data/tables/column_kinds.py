@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from byzantine_sim.workers.data import numerals
-from byzantine_sim.workers.data.cells import SPREADSHEET_ERROR, fault, gap_spellings, quoted
 from byzantine_sim.workers.data.dataset import Array, DataError
 from byzantine_sim.workers.data.spellings import Labels, reconcile, tidy
-from byzantine_sim.workers.data.table import Stack
+from byzantine_sim.workers.data.tables import numerals
+from byzantine_sim.workers.data.tables.cells import SPREADSHEET_ERROR, fault, gap_spellings, quoted
+from byzantine_sim.workers.data.tables.table import Stack
 from byzantine_sim.workers.data.targets import MISSING
 
 _FEW = 10  # so many categories are never taken for identifiers or measurements

@@ -6,15 +6,20 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from byzantine_sim.workers.data import numerals
-from byzantine_sim.workers.data.cells import gap_spellings, listed, quoted
-from byzantine_sim.workers.data.column_kinds import Kind, categories_of, kind_of, numbers_of
 from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request, Samples
-from byzantine_sim.workers.data.fitting import Feature, Unfitted, fit_columns, require_dense_size
 from byzantine_sim.workers.data.source import OwnSource, add_note, labelled
 from byzantine_sim.workers.data.spellings import essence, reconcile
-from byzantine_sim.workers.data.table import Roles, Stack, Table, naming, stack
-from byzantine_sim.workers.data.target_column import as_names, has_words, numeric_targets
+from byzantine_sim.workers.data.tables import numerals
+from byzantine_sim.workers.data.tables.cells import gap_spellings, listed, quoted
+from byzantine_sim.workers.data.tables.column_kinds import Kind, categories_of, kind_of, numbers_of
+from byzantine_sim.workers.data.tables.fitting import (
+    Feature,
+    Unfitted,
+    fit_columns,
+    require_dense_size,
+)
+from byzantine_sim.workers.data.tables.table import Roles, Stack, Table, naming, stack
+from byzantine_sim.workers.data.tables.target_column import as_names, has_words, numeric_targets
 from byzantine_sim.workers.data.targets import Locate, encode_owners, encode_targets
 
 Categories: TypeAlias = Literal["one-hot"]

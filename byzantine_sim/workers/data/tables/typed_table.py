@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from byzantine_sim.workers.data import numerals
-from byzantine_sim.workers.data.cells import Column, listed, quoted
 from byzantine_sim.workers.data.dataset import Array, DataError
-from byzantine_sim.workers.data.table import Roles, Table
+from byzantine_sim.workers.data.tables import numerals
+from byzantine_sim.workers.data.tables.cells import Column, listed, quoted
+from byzantine_sim.workers.data.tables.table import Roles, Table
 
 
 class TypedTable(Table):

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from byzantine_sim.workers.data.cells import quoted
 from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request, Samples
-from byzantine_sim.workers.data.extra_imports import import_extra
-from byzantine_sim.workers.data.fitting import require_dense_size
 from byzantine_sim.workers.data.source import Source, add_note, labelled, refuse_owners
-from byzantine_sim.workers.data.table import naming
+from byzantine_sim.workers.data.tables.cells import quoted
+from byzantine_sim.workers.data.tables.extra_imports import import_extra
+from byzantine_sim.workers.data.tables.fitting import require_dense_size
+from byzantine_sim.workers.data.tables.table import naming
 from byzantine_sim.workers.data.targets import encode_targets
 from byzantine_sim.workers.data.text import decode_text
 

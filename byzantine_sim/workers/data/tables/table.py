@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from byzantine_sim.workers.data.cells import Column
 from byzantine_sim.workers.data.dataset import DataError
+from byzantine_sim.workers.data.tables.cells import Column
 
 
 @dataclass(frozen=True, kw_only=True)

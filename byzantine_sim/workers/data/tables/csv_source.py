@@ -12,12 +12,12 @@ from typing import Annotated, Literal
 import numpy as np
 from annotated_types import Ge
 
-from byzantine_sim.workers.data import numerals
-from byzantine_sim.workers.data.cells import Column, quoted
 from byzantine_sim.workers.data.dataset import DataError
-from byzantine_sim.workers.data.spreadsheet import Sheet, read_sheet
-from byzantine_sim.workers.data.table import Roles, Table, naming
-from byzantine_sim.workers.data.table_source import TableSource
+from byzantine_sim.workers.data.tables import numerals
+from byzantine_sim.workers.data.tables.cells import Column, quoted
+from byzantine_sim.workers.data.tables.spreadsheet import Sheet, read_sheet
+from byzantine_sim.workers.data.tables.table import Roles, Table, naming
+from byzantine_sim.workers.data.tables.table_source import TableSource
 from byzantine_sim.workers.data.text import decode_text
 
 MAX_CSV_BYTES = 2**30

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from byzantine_sim.workers.data import numerals
-from byzantine_sim.workers.data.cells import SPREADSHEET_ERROR, fault, gap_spellings
 from byzantine_sim.workers.data.dataset import Array, DataError
+from byzantine_sim.workers.data.tables import numerals
+from byzantine_sim.workers.data.tables.cells import SPREADSHEET_ERROR, fault, gap_spellings
 from byzantine_sim.workers.data.targets import MISSING, Locate
 
 _LONGEST_NAME = 256  # of a label or an owner: NumPy pads every row's to the longest

@@ -6,9 +6,9 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from byzantine_sim.workers.data.cells import listed, quoted
 from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Samples
 from byzantine_sim.workers.data.source import add_note
+from byzantine_sim.workers.data.tables.cells import listed, quoted
 
 MAX_DENSE_BYTES = 4 * 2**30  # of features, as float64
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from byzantine_sim.workers.data.dataset import DataError
-from byzantine_sim.workers.data.numerals import is_number
+from byzantine_sim.workers.data.tables.numerals import is_number
 
 Row = tuple[int, list[str]]  # the line of the file that the row starts on, and its cells
 

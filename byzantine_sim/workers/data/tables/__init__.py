@@ -1,0 +1,1 @@
+"""Files and frames with one sample a row."""
