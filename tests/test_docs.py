@@ -14,7 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+import torch
 import typer
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from byzantine_sim.api.running import Run
 from byzantine_sim.cli import app
@@ -24,6 +26,7 @@ from byzantine_sim.scenario.reading import Scenario, read
 from byzantine_sim.scenario.sections import Settings
 from byzantine_sim.studies.breaking_point import Search
 from byzantine_sim.workers.data import images
+from tests.workers.problems.tutorials import Case, plain_loop
 
 ROOT = Path(__file__).parents[1]
 PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted(ROOT.glob("docs/*.md")))]
@@ -39,10 +42,6 @@ NOT_RUN = {  # only their arguments are checked
 }
 LEFT_TO_THE_READER = {  # files that the docs name and do not show
     "study.toml": 'problem = "least-squares"\nlink.p = 0.1\n',
-    "my_models.py": (
-        "from torch import nn\nclass Net(nn.Linear):\n"
-        "    def __init__(self, shape, outputs):\n        super().__init__(shape[0], outputs)\n"
-    ),
 }
 
 
@@ -284,19 +283,27 @@ def test_your_own_attack_is_short_and_does_harm(cli, follow):
     assert attacked["final"]["distance_sq"] > 2 * clean["final"]["distance_sq"]
 
 
-def test_your_own_model_learns_your_own_data(cli, follow):
+def test_the_walk_through_gives_what_it_says(cli, follow):
     page, names = "docs/own-model.md", {}
     follow(page)
-    exec(examples("python", page=page)[0].code, names)
-    assert names["result"].trials[0].final["accuracy"] > 0.85
-    predicted = names["model"].eval()(names["x"]).argmax(dim=1)
-    assert (predicted == names["y"]).float().mean() > 0.85
+    for example in examples("python", page=page):
+        exec(example.code, names)
+    assert not (names["broken"].final["accuracy"] or 0) > 0.6
+    assert names["defended"].final["accuracy"] > 0.9
 
-    Path("s.toml").write_text(examples("toml", page=page)[0].code)
-    options = "--json", "--no-report", "--set", "engine=inline", "--set", "rounds=40"
-    assert (
-        json.loads(cli("run", "s.toml", *options).stdout)["trials"][0]["final"]["accuracy"] > 0.85
+    exec(Path("mine.py").read_text(), script := {})
+    plain_loop(Case(script["model"], script["train"], script["loss"], gamma=0.5, rounds=200))
+    torch.testing.assert_close(
+        names["clean"].state_dict(), script["model"].state_dict(), atol=1e-3, rtol=0
     )
+
+
+def test_tensorboard_reads_what_the_example_logs(cli):
+    exec(examples("python", page="docs/training.md")[-1].code, names := {})
+    events = EventAccumulator("logs").Reload().Scalars("loss/trial 0")
+    metrics = names["result"].trials[0].metrics
+    assert [event.step for event in events] == metrics["round"].tolist()
+    assert [event.value for event in events] == pytest.approx(metrics["loss"])
 
 
 def test_results_have_the_shapes_that_their_comments_say(cli, shorten):
