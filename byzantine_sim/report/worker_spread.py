@@ -10,6 +10,7 @@ from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.studies.groups import Group
 
 _MOST_ROWS, _MOST_SEEDS, _MOST_DOTS = 12, 20, 2000
+_FARTHEST = 1e100  # an axis that went on to the largest float would overflow
 
 
 def worker_spread(ordered: Sequence[Group]) -> Picture | None:
@@ -33,6 +34,8 @@ def worker_spread(ordered: Sequence[Group]) -> Picture | None:
         every = np.concatenate(rows)
         if name == "loss" and 0 < 100 * every.min() < every.max():
             ax.set_xscale("log")
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter("")
         canvas.tidy(ax)
         ax.set_xlabel(f"{name} on a worker's own samples")
     labels = [fitted(group.label(), 32) for group in shown]
@@ -44,6 +47,9 @@ def worker_spread(ordered: Sequence[Group]) -> Picture | None:
         f", in each of up to {min(seeds, _MOST_SEEDS)} seeds": seeds > 1,
         ", and a bar at the median.": True,
         f" These are the best {len(shown)} of {len(scored):,} settings.": len(shown) < len(scored),
+        f" Losses beyond {_FARTHEST:g} are drawn there.": any(
+            _FARTHEST in np.abs(row) for row in finals.get("loss", ())
+        ),
         " Trials that did not finish are left out.": any(
             trial.status != "finished" for group in shown for trial in group.trials
         ),
@@ -54,4 +60,4 @@ def worker_spread(ordered: Sequence[Group]) -> Picture | None:
 def _finals(group: Group, name: str) -> Array:
     finished = [trial for trial in group.trials if trial.status == "finished"][:_MOST_SEEDS]
     values = np.concatenate([[], *(trial.per_worker[name][-1] for trial in finished)])
-    return np.sort(values[np.isfinite(values)])
+    return np.sort(values[~np.isnan(values)].clip(-_FARTHEST, _FARTHEST))

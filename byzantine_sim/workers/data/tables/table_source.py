@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request, Samples
-from byzantine_sim.workers.data.source import OwnSource, add_note, labelled
+from byzantine_sim.workers.data.source import OwnSource, add_doubt, add_note, labelled
 from byzantine_sim.workers.data.spellings import essence, reconcile
 from byzantine_sim.workers.data.tables import numerals
 from byzantine_sim.workers.data.tables.cells import gap_spellings, listed, quoted
@@ -64,10 +64,10 @@ class TableSource(OwnSource):
         dataset = Dataset(train, tested, classes)
         if any(f.categories is not None for f in features) or (gaps and self.missing == "mean"):
             dataset = Unfitted(train, tested, classes, features=features, origin=table.origin)
+        lost = _describe_lost(cells, rows, gaps, roles.target, "classes") if classes else ""
         notes = [
             table.note,
             of_drops,
-            _describe_lost(cells, rows, gaps, roles.target, "classes") if classes else "",
             _describe_lost(cells, rows[:count], gaps, roles.owner, "owners"),
             self._describe_filling(cells, kinds, rows),
             of_labels,
@@ -77,7 +77,7 @@ class TableSource(OwnSource):
         if self._guesses_target(table) and any(kind.names for kind in kinds.values()):
             # With text allowed among the features, nothing else shows a mistaken target.
             notes.insert(0, f"data.target is not set, so it is {table.name(roles.target)!r}.")
-        return labelled(add_note(dataset, *notes), targets)
+        return labelled(add_doubt(add_note(dataset, *notes), lost), targets)
 
     def fitted(self, dataset: Dataset) -> Dataset:
         return fit_columns(dataset)
