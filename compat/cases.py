@@ -67,6 +67,7 @@ def _own_objects(wrong: bool) -> Table:
         case(pairs, nn.BatchNorm1d(4).eval(), head),
         case(pairs, head, loss=nn.CrossEntropyLoss(torch.tensor([1.0, 2, 5]))),
         case(pairs, head, loss=nn.CrossEntropyLoss(reduction="sum")),
+        case(TensorDataset(x, torch.arange(300) % 2), nn.BatchNorm1d(4), head),
     )
     return {"rounds": 5, "workers": {"count": 3}, "sweep": _cases(*(misread if wrong else right))}
 

@@ -58,7 +58,7 @@ class Reverse(Attack):
 
 @dataclass(frozen=True)
 class LabelFlip(Attack):
-    """Send what the worker would compute with each label y as ``K − 1 − y``."""
+    """Send what the worker would compute with each of the data's K classes y as ``K − 1 − y``."""
 
     needs_flipped_labels = True
 

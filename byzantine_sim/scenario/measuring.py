@@ -54,7 +54,7 @@ class Measuring:
         asked = repr((task.identity["problem"], task.data_key, [b.identity for b in own.values()]))
         if own and asked not in self._tried:
             metrics = {name: built.component for name, built in own.items()}
-            with guarded("metrics.own"):
+            with guarded("metrics.own, called with (outputs, targets)"):
                 own_scores(metrics, task.objective, task.landscape.start, self._tasks.data(task))
             self._tried.add(asked)
         return own
@@ -80,6 +80,8 @@ def _check(stop: Stop, own: list[str], task: Task, honest: Honest | None) -> Non
     if stop.metric not in (*BUILT_IN, *own):
         advice = suggestion(stop.metric, [*BUILT_IN, *own])
         raise InputError(f"stop.metric: {shown(stop.metric)} is not a score. {advice}")
+    if stop.metric in ("accuracy", "train_accuracy") and (stop.target or 0) > 1:
+        raise InputError(f"stop.target is {stop.target:g}, and accuracy is a share from 0 to 1.")
     needs = {
         "a model that predicts classes": (
             ("accuracy", "train_accuracy"),

@@ -23,7 +23,7 @@ from byzantine_sim.scenario.notes import notes
 from byzantine_sim.scenario.reading import Scenario
 from byzantine_sim.scenario.sections import EngineSettings, Settings
 from byzantine_sim.scenario.sweep import Variant, variants
-from byzantine_sim.scenario.threats import threat_of
+from byzantine_sim.scenario.threats import opposite_classes, threat_of
 from byzantine_sim.scenario.training import training_of
 from byzantine_sim.server.aggregation import Pipeline
 from byzantine_sim.server.master import Recipe
@@ -128,7 +128,7 @@ class Planner:
         if math.isinf(reach) and optimum is not None:
             reach = 2 * length(optimum - start) or 1.0
         honest, own = self._tasks.honest(task, threat.scope), self._measuring.own(settings, task)
-        flipped_classes = task.classes if threat.attack.needs_flipped_labels else None
+        opposites = opposite_classes(task) if threat.attack.needs_flipped_labels else None
         poisonable = workers.momentum > 0 and threat.attacks("down") and threat.gets_through(count)
         parts = {"attack": attack, "optimizer": optimizer, "step": step}
         identity: dict[str, Any] = {name: built.identity for name, built in parts.items() if built}
@@ -147,7 +147,7 @@ class Planner:
             master=replace(master, recipe=recipe),
             threat=threat,
             known=Knowledge(server=recipe, workers=count, optimum=optimum, reach=reach),
-            workers=WorkerSpec(training, flipped_classes, poisonable),
+            workers=WorkerSpec(training, opposites, poisonable),
             geometry=geometry,
             optimal_loss=landscape.optimal_loss,
             honest=honest,

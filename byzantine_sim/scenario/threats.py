@@ -2,6 +2,8 @@
 
 from collections import Counter
 
+import numpy as np
+
 from byzantine_sim.errors import InputError, located
 from byzantine_sim.link.attacks import ATTACKS
 from byzantine_sim.link.link import Threat
@@ -10,6 +12,7 @@ from byzantine_sim.scenario.components import Built
 from byzantine_sim.scenario.learning import Task
 from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.sections import LinkSettings
+from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.theory.theorem import absolute
 
 
@@ -78,3 +81,11 @@ def _workers(key: str, listed: list[int], count: int) -> tuple[int, ...]:
         if times > 1:
             raise InputError(f"{key} names worker {worker} more than once.")
     return tuple(sorted(listed))
+
+
+def opposite_classes(task: Task) -> Array:
+    """The last for the first, and so on. A label that the loss ignores is no class, and stays."""
+    opposites = np.arange(task.classes or 0)
+    real = np.delete(opposites, task.objective.ignored_classes)
+    opposites[real] = real[::-1]
+    return opposites

@@ -22,14 +22,15 @@ def training_of(workers: WorkerSettings, task: Task, tasks: Tasks, seed: int) ->
     # With whole shards an epoch is one step.
     steps = workers.local_epochs if whole_shards and workers.local_epochs else workers.local_steps
     epochs = None if whole_shards else workers.local_epochs
-    scales, decay = task.scales, workers.weight_decay
+    objective, scales, decay = task.objective, task.scales, workers.weight_decay
     if workers.weighting == "samples" and task.split.count > 1 and steps == 1 and not epochs:
         if task.objective.pooling == "sum":
             scales, decay = np.full(task.split.count, task.split.count), decay / task.split.count
+            objective = objective.summed_over(task.split.count)
         elif task.objective.pooling == "weighted" and whole_shards:
             scales = _by_mass(task, tasks)
     return Training(
-        objective=task.objective,
+        objective=objective,
         seed=seed,
         scales=scales,
         batch_size=batch_size,
@@ -74,5 +75,5 @@ def _check_batches(task: Task, batch_size: int | None, short_ones: bool) -> None
         return
     raise InputError(
         f"{cause}, and the model fails on a single sample: {task.objective.lone_failure}. "
-        f"{way_out}, or use a layer that takes one, such as GroupNorm."
+        f"{way_out}, or make the model take one."
     )

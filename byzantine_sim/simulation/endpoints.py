@@ -119,7 +119,7 @@ class MasterEnd:
 @dataclass(frozen=True)
 class WorkerSpec:
     training: Training
-    flipped_classes: int | None = None  # K, if the adversary needs the label-flipped messages
+    opposites: Array | None = None  # of each class, if the adversary needs label-flipped messages
     poisonable: bool = False  # whether a forged model can get into the workers' momentum
 
 
@@ -133,8 +133,8 @@ class WorkerEnd:
         self._ids = np.arange(self._first, self._stop)
         self._group = WorkerGroup(training, shards)
         self._flipped: WorkerGroup | None = None
-        if spec.flipped_classes is not None:
-            self._flipped = WorkerGroup(training, shards.flipped(spec.flipped_classes))
+        if spec.opposites is not None:
+            self._flipped = WorkerGroup(training, shards.flipped(spec.opposites))
         self._poison: Poison | None = None
         if spec.poisonable and self._group.momentum is not None:
             self._poison = Poison(self._group.momentum, training.momentum)

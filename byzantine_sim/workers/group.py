@@ -45,6 +45,7 @@ class WorkerGroup:
         self._count = len(shards.sizes)
         own = slice(shards.first, shards.first + self._count)
         self._scales = None if training.scales is None else training.scales[own, None]
+        self._weightless = self._scales is not None and not self._scales.all()
         start = training.objective.start
         self._dimension, self._dtype = len(start), start.dtype
         self.momentum: Array | None = None
@@ -63,7 +64,10 @@ class WorkerGroup:
         else:
             rows = self._direction(x, None, self._batches.draw(t - 1, members))
         if self._scales is not None:
-            rows *= self._scales if members is None else self._scales[members]
+            scales = self._scales if members is None else self._scales[members]
+            rows *= scales
+            if self._weightless:  # a mean over no targets may be 0/0
+                rows[scales[:, 0] == 0] = 0
         if self.momentum is not None:
             if members is None:
                 _blend(self.momentum, rows, training.momentum)

@@ -34,10 +34,10 @@ class Shards:
         x = train.x[indices]
         return cls(workers.start, sizes, x.pruned() if isinstance(x, Lazy) else x, train.y[indices])
 
-    def flipped(self, classes: int) -> Self:
-        """With the first class and the last exchanged, the second and the last but one, …"""
-        x = replace(self.x, flipped=True) if isinstance(self.x, Lazy) else self.x
-        return replace(self, x=x, y=classes - 1 - self.y)
+    def flipped(self, opposites: Array) -> Self:
+        """With each class exchanged for its opposite."""
+        x = replace(self.x, opposites=opposites) if isinstance(self.x, Lazy) else self.x
+        return replace(self, x=x, y=opposites[self.y].astype(self.y.dtype))
 
 
 class Batches:

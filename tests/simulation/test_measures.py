@@ -180,6 +180,7 @@ def test_patience_survives_an_interruption_and_the_model_is_returned(scenario, t
         ({"stop": {"metric": "accuracy"}}, "a patience, a target"),
         ({"stop": {"metric": "acuracy", "target": 1}}, "Did you mean accuracy"),
         ({"stop": {"metric": "accuracy", "target": 1}, "problem": "least-squares"}, "classes"),
+        ({"stop": {"metric": "accuracy", "target": 90}}, "from 0 to 1"),
         ({"stop": {"metric": "honest_loss", "target": 1}}, "fixed attackers"),
         ({"metrics__own": {"loss": f1}}, "cannot name a score"),
         ({"metrics__own": {"../f1": f1}}, "cannot name a score"),

@@ -17,7 +17,7 @@ class Lazy:
     places: NDArray[Any]  # in the last axis, a sample's Dataset and its index there
     sample_bytes: int
     random: bool  # whether reading draws random numbers
-    flipped: bool = False  # whether the labels that are read are to be flipped
+    opposites: NDArray[Any] | None = None  # of each class, if labels are flipped as they are read
 
     @classmethod
     def over(cls, datasets: list[Any], sample_bytes: int, random: bool) -> Self:

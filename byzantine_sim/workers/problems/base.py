@@ -71,6 +71,7 @@ class Objective(ABC):
     pooling: Pooling = "mean"
     has_accuracy = False
     numbers_classes = False  # whether output i stands for the data's class i
+    ignored_classes: tuple[int, ...] = ()  # those whose samples the loss leaves out
     lone_failure = ""  # why a batch must have more than one sample, if it must
     notes: tuple[str, ...] = ()
     as_in_first_release = True  # False where version 0.1.0 gave other numbers
@@ -104,6 +105,10 @@ class Objective(ABC):
 
     def on_threads(self, count: int) -> Self:
         """The same objective, free to compute on so many threads."""
+        return self
+
+    def summed_over(self, workers: int) -> Self:
+        """For gradients that are to be added up: each has only its share of a penalty."""
         return self
 
     def named_parameters(self, x: Array, data: Dataset | None) -> dict[str, Any] | None:

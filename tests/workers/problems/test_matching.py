@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch import nn
 from torch.nn import functional
-from torch.utils.data import StackDataset, TensorDataset
+from torch.utils.data import StackDataset, TensorDataset, default_collate
 
 import byzantine_sim as bs
 from byzantine_sim.engines import process
@@ -19,21 +19,6 @@ from tests.workers.problems.unusual import Output, Through, net, scripted
 X, Y = torch.randn(30, 5, generator=torch.Generator().manual_seed(0)), torch.arange(30) % 3
 SIZE, FIRST = X[:, :1], (Y == 0).float()[:, None]
 BCE, MSE, CE = nn.BCEWithLogitsLoss(), nn.MSELoss(), nn.CrossEntropyLoss()
-
-
-@pytest.fixture
-def train(inline):
-    def run(model, data, loss="cross-entropy", **settings):
-        scenario = {
-            "rounds": 10,
-            "problem": {"name": "torch", "model": model, "loss": loss},
-            "data": data,
-            "workers": {"count": 3},
-            "server": {"optimizer": "gd", "step": {"name": "constant", "gamma": 0.1}},
-        }
-        return inline(scenario, **settings).trials[0]
-
-    return run
 
 
 def squares(outputs, targets):
@@ -75,6 +60,34 @@ def test_only_what_would_fail_is_changed_and_the_run_says_so(
         assert "note" not in trial.summary
     else:
         assert re.search(note, trial.summary["note"])
+
+
+def test_a_loss_that_ranks_its_targets_gets_them_as_they_are(train):
+    def cox(risks, times):
+        ranked = risks.view(-1)[times.argsort(descending=True)]
+        return (ranked.logcumsumexp(0) - ranked).mean()
+
+    model, times = net(1), X[:, 0].exp()
+    trial = train(model, (X, times), cox, workers__count=1)
+    plain_loop(Case(model, TensorDataset(X, times), cox))
+    torch.testing.assert_close(trial.state_dict(), model.state_dict())
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_label_flip_leaves_unlabelled_samples_alone(train, lazy):
+    model, unlabelled = net(), torch.arange(30) % 5 == 0
+    data = {"train": TensorDataset(X, Y.masked_fill(unlabelled, -100)), "lazy": lazy}
+    trial = train(model, data, CE, link={"p": 1, "attack": "label-flip"})
+    plain_loop(Case(model, TensorDataset(X, (2 - Y).masked_fill(unlabelled, -100)), CE))
+    torch.testing.assert_close(trial.state_dict(), model.state_dict())
+
+
+@pytest.mark.parametrize("classes", [2, 4, 10])
+def test_batchnorm_statistics_are_those_of_all_classes_when_labels_cycle(train, classes):
+    y = torch.arange(1000) % classes
+    x = torch.randn(1000, 5) + 6 * (y[:, None] % 2)
+    trial = train(nn.Sequential(nn.BatchNorm1d(5), net(classes)), (x, y), rounds=1)
+    torch.testing.assert_close(trial.state_dict()["0.running_var"], x.var(0), rtol=0.03, atol=0)
 
 
 def test_a_label_that_only_the_test_set_has_counts_too(train):
@@ -199,6 +212,28 @@ def test_parameters_outside_the_model_get_a_note(train):
     assert "not trained" in train(net(), (X, Y), Holding(net())).summary["note"]
 
 
+class Warming(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.calls = 0
+
+    def forward(self, outputs, y):
+        self.calls += 1
+        return CE(outputs, y) + (self.calls > 10) * outputs.square().mean()
+
+
+def test_a_loss_that_counts_its_calls_gets_a_note(train):
+    assert "The loss's calls changes" in train(net(), (X, Y), Warming()).summary["note"]
+
+
+def test_a_collate_that_augments_gets_a_note(train):
+    def noisy(samples):
+        x, y = default_collate(samples)
+        return x + torch.randn_like(x), y
+
+    assert "test set's too" in train(net(), (X, Y), problem__collate=noisy).summary["note"]
+
+
 def counting(m, x):
     m.calls += 1
     return m.body(x) * m.calls
@@ -225,6 +260,7 @@ TOKENS = nn.Sequential(nn.Embedding(3, 3, max_norm=9), nn.Flatten())
         (NET, {"problem__loss": lambda o, y: CE(o, y).detach()}, "no gradient"),
         (NET, {"problem__collate": lambda samples: 1 / 0}, "collate raised ZeroDivisionError"),
         (NET, {"problem__collate": "pad"}, "Give a function"),
+        (NET, {"data": TensorDataset(X, Y, Y)}, r"problem.collate that returns \(inputs, targets"),
         ("mlp", {"data": TensorDataset(X, X, Y)}, "several inputs"),
     ],
 )

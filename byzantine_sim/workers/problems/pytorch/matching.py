@@ -21,10 +21,13 @@ from byzantine_sim.workers.problems.losses import CrossEntropy, SquaredError
 from byzantine_sim.workers.problems.pytorch.accuracy import Reading
 from byzantine_sim.workers.problems.pytorch.copying import copied
 from byzantine_sim.workers.problems.pytorch.feed import Feed, Passing, are_whole, is_several
-from byzantine_sim.workers.problems.pytorch.pooling import pooling_of
+from byzantine_sim.workers.problems.pytorch.probes import probe_of
 from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica, trainable
 
-_LEAST_PROBE, _MOST_CLASSES = 7, 12
+_OTHER_PARTS = (
+    ". The model gets all of a sample but its target, which is its last entry or its label. For "
+    "anything else, give a problem.collate that returns (inputs, targets)"
+)
 
 
 class Fit(NamedTuple):
@@ -39,21 +42,6 @@ class _MisfitError(ValueError):
     def __init__(self, message: str, of_inputs: bool = False) -> None:
         super().__init__(message)
         self.of_inputs = of_inputs
-
-
-def probe_of(samples: Samples, classes: bool) -> Samples:
-    """A few samples, among them those with the least and the greatest target: a model may have no
-    output for those, and they are where padding is marked.
-    """
-    y = samples.y
-    if classes:
-        firsts = np.unique(y, return_index=True)[1]
-        count = min(len(firsts), _MOST_CLASSES)
-        extremes = firsts[np.linspace(0, len(firsts) - 1, count).round().astype(int)]
-    else:
-        extremes = np.unique([y.argmin(), y.argmax()]) // max(y[0].size, 1)
-    others = np.linspace(len(y) - 1, 0, max(_LEAST_PROBE - len(extremes), 0), endpoint=False)
-    return samples.take(np.append(extremes, others.round().astype(int)))
 
 
 def fit(maker: Any, loss: Any, collate: Any, data: Dataset, seed: int, declared: bool) -> Fit:
@@ -233,7 +221,8 @@ def _outputs(model: nn.Module, feed: Feed, probe: Samples) -> tuple[Any, Any]:
         described = f"samples of shape {_shapes([*call.arguments, call.keywords], 1)}"
         return model(*call.arguments, **call.keywords), call.targets
     except Exception as error:
-        raise _MisfitError(f"the model does not fit {described}: {error}", True) from error
+        way_out = _OTHER_PARTS if isinstance(error, TypeError) and "argument" in str(error) else ""
+        raise _MisfitError(f"the model does not fit {described}: {error}{way_out}", True) from error
 
 
 def _run(replica: Replica, probe: Samples, data: Dataset, backwards: bool = False) -> None:
@@ -284,10 +273,9 @@ def _meant(learner: Learner, probes: list[Samples], data: Dataset, declared: boo
         except _MisfitError:
             return None
 
-    # A column minus a row is every output against every target.
-    if outputs.shape != targets.shape and pooling_of(replica, probes[0]) == "joint":
+    if outputs.shape != targets.shape and _pairs_all_with_all(replica, outputs, targets):
         aligned = other(target_shape=tuple(outputs.shape[1:]))
-        if aligned and pooling_of(Replica(aligned).evaluating(), probes[0]) != "joint":
+        if aligned and not _pairs_all_with_all(replica, outputs, targets.reshape(outputs.shape)):
             return _meant(aligned, probes, data, declared)
     # One logit is for 0 and 1, unless the loss has a use for the two labels as they are.
     if feed.labels is None or len(feed.labels) != 2 or feed.numbered:
@@ -300,6 +288,15 @@ def _meant(learner: Learner, probes: list[Samples], data: Dataset, declared: boo
     endless = [_falls_without_end(replica, outputs, each) for each in (targets, indices)]
     signs = feed.labels.tolist() == [-1, 1]
     return numbered if endless == [True, False] or (declared and not signs) else learner
+
+
+@torch.no_grad()
+def _pairs_all_with_all(replica: Replica, outputs: Tensor, targets: Tensor) -> bool:
+    """As a column minus a row does. It then makes no difference which sample has which output."""
+    ramp = torch.linspace(0.1, 0.9, len(outputs)).to(outputs).reshape(outputs.shape)
+    orders = ramp, ramp.flip(0), ramp.roll(1, 0)
+    first, *others = (replica.loss(order, targets) for order in orders)
+    return all(first.isclose(other, rtol=1e-5, atol=0) for other in others)
 
 
 def _falls_without_end(replica: Replica, outputs: Tensor, targets: Tensor) -> bool:

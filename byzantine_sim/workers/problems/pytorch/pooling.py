@@ -6,60 +6,98 @@ gradient of two parts together is a mixture of theirs.
 """
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from byzantine_sim.workers.data import draws
-from byzantine_sim.workers.data.dataset import Array, Samples
+from byzantine_sim.workers.data.dataset import Array, Dataset, Samples
 from byzantine_sim.workers.problems.base import Pooling
-from byzantine_sim.workers.problems.pytorch.replica import Replica
+from byzantine_sim.workers.problems.pytorch.gauge import Gauge
+from byzantine_sim.workers.problems.pytorch.probes import probe_rows, survey
+from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica
 
 _CHUNK = 64  # a part much larger than the reference would drown it
+_ROUNDING = 1e-5
 
 
-def pooling_of(replica: Replica, probe: Samples) -> Pooling:
-    """``replica`` is in evaluation mode."""
-    rows, before = np.arange(len(probe)), draws.position()
-    call = replica.call(probe.x, probe.y)
-    loss = replica.loss(replica.outputs(call), call.targets)
-    if draws.position() != before or not loss.requires_grad:  # only a doubling can then be told
-        twice = replica.call(probe.x[np.tile(rows, 2)], probe.y[np.tile(rows, 2)])
-        doubled = replica.loss(replica.outputs(twice), twice.targets)
-        return "sum" if 1.6 * loss.abs() < doubled.abs() else "mean"
-    whole = replica.differentiate(loss).double().nan_to_num()
-    laws: list[Pooling] = ["mean", "sum", "weighted"]
-    for cut in 2, len(rows) // 2:
-        a, b = _gradient(replica, probe, rows[:cut]), _gradient(replica, probe, rows[cut:])
-        mixtures = {
-            "mean": b + cut / len(rows) * (a - b),
-            "sum": a + b,
-            "weighted": b + _share(a, b, whole) * (a - b),
-        }
-        slack = 2e-3 * (a - b).norm() + 1e-5 * whole.norm()
-        laws = [law for law in laws if not (mixtures[law] - whole).norm() > slack]
-    return laws[0] if laws else "joint"
+class Law(NamedTuple):
+    pooling: Pooling
+    penalised: bool = False  # whether a sum has a further term, which a batch of all counts once
 
 
-def mass(replica: Replica, samples: Samples, rows: Array) -> float:
-    """What the loss divides by for these rows, in units of what it does for the first samples."""
-    reference = np.arange(min(len(samples), _CHUNK))
-    theirs, total = _gradient(replica, samples, reference), 0.0
-    for chunk in np.array_split(rows, math.ceil(len(rows) / _CHUNK)):
-        both = _gradient(replica, samples, np.concatenate([chunk, reference]))
-        share = _share(_gradient(replica, samples, chunk), theirs, both)
-        total += share / (1 - share) if share < 1 else len(chunk) / len(reference)
-    return total
+class _Pair(NamedTuple):
+    """The gradients of two parts and of both together."""
+
+    a: Tensor
+    b: Tensor
+    both: Tensor
+    by_size: float  # a's share of the samples
+
+    @property
+    def share(self) -> float:
+        """The α for which ``αa + (1 − α)b`` is nearest to the gradient of both."""
+        apart = self.a - self.b
+        if not apart.norm() > _ROUNDING * self.b.norm():
+            return self.by_size
+        return max(float((self.both - self.b) @ apart / (apart @ apart)), 0.0)
+
+    def obeys(self, pooling: Pooling) -> bool:
+        apart, rounding = self.a - self.b, _ROUNDING * self.both.norm()
+        # A ReLU that tips the other way moves a gradient, but hardly along this one line.
+        if pooling == "mean" and (abs(self.share - self.by_size) - 2e-4) * apart.norm() > rounding:
+            return False
+        mixture = self.a + self.b if pooling == "sum" else self.b + self.share * apart
+        return not (mixture - self.both).norm() > 2e-3 * apart.norm() + rounding
 
 
-def _share(a: Tensor, b: Tensor, mixture: Tensor) -> float:
-    """The α for which ``αa + (1 − α)b`` is nearest to the mixture."""
-    apart = a - b
-    if not apart.norm() > 1e-5 * b.norm():
-        return 0.5
-    return max(float((mixture - b) @ apart / (apart @ apart)), 0.0)
+def law_of(learner: Learner, data: Dataset) -> Law:
+    replica, classes = Replica(learner).evaluating(unmerged=True), data.classes is not None
+    gauges = [(Gauge(replica, part), part) for part in (data.train, data.test) if part]
+    first = gauges[0][0]
+    if not first.steady:  # only a doubling can then be told
+        rows = probe_rows(data.train, classes)
+        doubles = 1.6 * first.loss(rows).abs() < first.loss(np.tile(rows, 2)).abs()
+        return Law("sum" if doubles else "mean")
+    possible: list[Pooling] = ["mean", "sum", "weighted"]
+    for gauge, samples in gauges:
+        for pair in _pairs(gauge, samples, classes) if gauge.steady else ():
+            if not (possible := list(filter(pair.obeys, possible))):
+                return Law("joint")
+    return Law(possible[0], possible[0] == "sum" and first.penalty is not None)
 
 
-def _gradient(replica: Replica, samples: Samples, rows: Array) -> Tensor:
-    """A part in which the loss counts nothing has no gradient."""
-    return replica.gradient(replica.call(samples.x[rows], samples.y[rows])).double().nan_to_num()
+def masses(learner: Learner, samples: Samples, parts: list[Array]) -> list[float]:
+    """What a weighted loss divides by for each part, in a unit that the samples alone fix."""
+    gauge = Gauge(Replica(learner).evaluating(unmerged=True), samples)
+    stride = math.ceil(len(samples) / _CHUNK)
+    found = gauge.first_that_counts(np.arange(i, len(samples), stride) for i in range(stride))
+    if found is None:
+        return list(map(len, parts))
+
+    def mass(chunk: Array) -> float:
+        pair = _against(gauge, chunk, *found)
+        if (share := pair.share) < _ROUNDING and not pair.a.any():
+            return 0
+        return share / (1 - share) if share < 1 else len(chunk) / len(found[0])
+
+    return [sum(map(mass, np.array_split(rows, math.ceil(len(rows) / _CHUNK)))) for rows in parts]
+
+
+def _pairs(gauge: Gauge, samples: Samples, classes: bool) -> Iterator[_Pair]:
+    """Small parts show best whether samples depend on each other, and many whether some count
+    more than others.
+    """
+    parts = survey(samples, classes)
+    if found := gauge.first_that_counts([probe_rows(samples, classes), *parts]):
+        rows, whole = found
+        for cut in (2, len(rows) // 2) if len(rows) > 3 else ():
+            a, b = map(gauge.gradient, np.split(rows, [cut]))
+            yield _Pair(a, b, whole, cut / len(rows))
+        yield from (_against(gauge, part, *found) for part in parts)
+
+
+def _against(gauge: Gauge, rows: Array, reference: Array, theirs: Tensor) -> _Pair:
+    both = np.concatenate([rows, reference])
+    return _Pair(gauge.gradient(rows), theirs, gauge.gradient(both), len(rows) / len(both))

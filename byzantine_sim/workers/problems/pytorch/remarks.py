@@ -8,11 +8,10 @@ from torch import Tensor
 
 from byzantine_sim.workers.data import nests
 from byzantine_sim.workers.data.dataset import Dataset, Samples
-from byzantine_sim.workers.problems.base import Pooling
 from byzantine_sim.workers.problems.pytorch.matching import Fit
 from byzantine_sim.workers.problems.pytorch.replica import trainable
 from byzantine_sim.workers.problems.pytorch.scorer import JOINT_BATCH
-from byzantine_sim.workers.problems.pytorch.vetting import Habits
+from byzantine_sim.workers.problems.pytorch.study import Study
 
 _PASSED = {
     "whole": "as one argument",
@@ -22,14 +21,19 @@ _PASSED = {
 }
 
 
-def changes(fit: Fit, probe: Samples, data: Dataset) -> Iterator[str]:
+def on(study: Study) -> Iterator[str]:
+    if not study.our_model:
+        yield from _changes(study.fit, study.probe, study.data)
+    yield from _cautions(study)
+
+
+def _changes(fit: Fit, probe: Samples, data: Dataset) -> Iterator[str]:
     """Whatever was not left as the user gave it."""
     feed = fit.learner.feed
     batch = fit.plain.batch(probe.x, probe.y)
     if feed.numbered and (data.given or data.numeric_classes):  # a file's words need no remark
-        shown = ", ".join(map(repr, (data.labels or [])[:3]))
-        more = ", …" * (len(data.labels or ()) > 3)
-        yield f"The labels {shown}{more} are numbered from 0, in the order of trial.classes."
+        shown = _listed(data.labels or [])
+        yield f"The labels {shown} are numbered from 0, in the order of trial.classes."
     if feed.given is not None:
         inputs, targets = nests.split(batch)
         if (was := _other_type(inputs, feed.input_dtype)) is not None:
@@ -49,8 +53,22 @@ def changes(fit: Fit, probe: Samples, data: Dataset) -> Iterator[str]:
         yield f"The model is cast from {_name(types[0])} to float32, the least that messages have."
 
 
-def cautions(fit: Fit, habits: Habits, pooling: Pooling) -> Iterator[str]:
-    if fit.learner.only_layers_evaluate:
+def _cautions(study: Study) -> Iterator[str]:
+    habits, labels = study.habits, study.data.labels or []
+    if study.ignored:
+        left_out = _listed([labels[index] for index in study.ignored])
+        yield f"The loss ignores samples labelled {left_out}, so accuracy leaves them out."
+    if study.collate_draws:
+        yield (
+            "problem.collate draws random numbers, and it also makes the batches that are scored, "
+            "the test set's too. To augment only in training, do so in the training Dataset."
+        )
+    if habits.counter:
+        yield (
+            f"{habits.counter} changes with each call. Each copy is called for many workers, so it "
+            "does not count rounds, and nothing should depend on it."
+        )
+    if study.fit.learner.only_layers_evaluate:
         yield (
             "The loss does not fit the model in evaluation mode, so for scores only its layers are "
             "switched to that mode."
@@ -60,11 +78,15 @@ def cautions(fit: Fit, habits: Habits, pooling: Pooling) -> Iterator[str]:
             "The loss depends on parameters outside the model, which are not trained. To train "
             "them, make them part of the model."
         )
-    if pooling == "joint":
+    if study.scoring.law.pooling == "joint":
         yield (
             "The loss of a sample depends on the others in its batch. Each worker takes it over "
             f"its own batch, and scores over up to {JOINT_BATCH:,} samples at a time."
         )
+
+
+def _listed(labels: list[Any]) -> str:
+    return ", ".join(map(repr, labels[:3])) + ", …" * (len(labels) > 3)
 
 
 def _other_type(nest: Any, dtype: torch.dtype | None) -> str | None:

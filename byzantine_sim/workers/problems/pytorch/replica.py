@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from byzantine_sim.workers.data import nests
 from byzantine_sim.workers.data.dataset import Array, Samples
 from byzantine_sim.workers.problems.pytorch.copying import copied
 from byzantine_sim.workers.problems.pytorch.feed import Call, Feed
@@ -36,7 +38,8 @@ class Replica:
         self.feed = learner.feed
         self.model = copied(learner.model).to(device)
         self.criterion = copied(loss, shared).to(device) if isinstance(loss, nn.Module) else loss
-        self._with_model = {"model": self.model} if _takes_model(loss) else {}
+        self.gives_model = _takes_model(loss)
+        self._with_model = {"model": self.model} if self.gives_model else {}
         self.parameters = trainable(self.model)
         self._sizes = [parameter.numel() for parameter in self.parameters]
 
@@ -55,15 +58,26 @@ class Replica:
     def loss(self, outputs: Any, targets: Any) -> Any:
         return self.criterion(outputs, targets, **self._with_model)
 
-    def gradient(self, call: Call, out: Tensor | None = None) -> Tensor:
-        return self.differentiate(self.loss(self.outputs(call), call.targets), out)
+    def loss_of(self, call: Call, pull: float = 1) -> Tensor:
+        """``pull`` scales the gradient that passes through the outputs, and not a penalty's."""
+
+        def scaled(leaf: Any) -> Any:
+            live = isinstance(leaf, Tensor) and leaf.requires_grad
+            return leaf.detach() + pull * (leaf - leaf.detach()) if live else leaf
+
+        outputs = self.outputs(call)
+        loss: Tensor = self.loss(
+            outputs if pull == 1 else nests.mapped(scaled, outputs), call.targets
+        )
+        return loss
 
     def differentiate(self, loss: Tensor, out: Tensor | None = None) -> Tensor:
         parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         return torch.cat([part.to_dense().reshape(-1).cpu() for part in parts], out=out)
 
-    def evaluating(self) -> Self:
-        if self._learner.only_layers_evaluate:
+    def evaluating(self, unmerged: bool = False) -> Self:
+        """``unmerged`` skips a model's own ``eval``, which may merge weights as LoRA's does."""
+        if unmerged or self._learner.only_layers_evaluate:
             for layer in self._evaluated():
                 layer.training = False
         else:
@@ -84,9 +98,8 @@ class Replica:
             if not isinstance(layer, torch.jit.ScriptModule):
                 layer.reset_running_stats()
                 layer.momentum = None
-        stride = math.ceil(len(train) / _STATISTICS_BATCH)
-        for first in range(min(stride, _STATISTICS_BATCHES)):
-            self.outputs(self.call(train.x[first::stride], train.y[first::stride]))
+        for rows in _statistics_batches(len(train), shuffled=labels_cycle(train)):
+            self.outputs(self.call(train.x[rows], train.y[rows]))
         for averages in scripted:
             averages.settle()
         for layer, training in modes.items():
@@ -131,6 +144,20 @@ def batch_norms(model: nn.Module) -> Sequence[Any]:
             or getattr(layer, "original_name", None) in _BATCH_NORMS
         )
     ]
+
+
+def labels_cycle(train: Samples) -> bool:
+    """Whether evenly spaced samples would make a batch that lacks many of the classes."""
+    y = train.y.reshape(len(train), -1)[:, :1]
+    firsts = (_statistics_batches(len(y), shuffled)[0] for shuffled in (False, True))
+    strided, shuffled = (np.isin(y, y[rows]).mean() for rows in firsts)
+    return bool(strided < shuffled - 0.2)
+
+
+def _statistics_batches(count: int, shuffled: bool) -> list[Array]:
+    rows = np.random.default_rng(0).permutation(count) if shuffled else np.arange(count)
+    stride = math.ceil(count / _STATISTICS_BATCH)
+    return [rows[first::stride] for first in range(min(stride, _STATISTICS_BATCHES))]
 
 
 def _takes_model(loss: Any) -> bool:

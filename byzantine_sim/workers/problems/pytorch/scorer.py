@@ -13,10 +13,10 @@ from torch import Tensor
 
 from byzantine_sim.workers.data import draws, nests
 from byzantine_sim.workers.data.dataset import Array, Samples
-from byzantine_sim.workers.problems.base import Pooling
 from byzantine_sim.workers.problems.pytorch import lanes
 from byzantine_sim.workers.problems.pytorch.accuracy import Reading
-from byzantine_sim.workers.problems.pytorch.pooling import mass
+from byzantine_sim.workers.problems.pytorch.gauge import Gauge
+from byzantine_sim.workers.problems.pytorch.pooling import Law, masses
 from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica, batch_norms
 
 T = TypeVar("T")
@@ -29,8 +29,9 @@ class Scoring:
     """How a learner is scored, at any point."""
 
     learner: Learner
-    pooling: Pooling
+    law: Law
     reading: Reading | None
+    masked: bool  # whether the loss is asked which targets count
     random: bool  # whether a batch takes random numbers, to be made or in the model
     seed: int
     masses: dict[tuple[bool, bytes], float] = field(default_factory=dict)
@@ -45,10 +46,8 @@ class Scoring:
         keys = [(test, part.tobytes()) for part in parts]
 
         def measure() -> None:
-            replica = Replica(self.learner).evaluating()
-            for key, part in zip(keys, parts, strict=True):
-                with self.draws(0, 0):
-                    self.masses[key] = mass(replica, samples, part)
+            with self.draws(0, 0):
+                self.masses.update(zip(keys, masses(self.learner, samples, parts), strict=True))
 
         if not all(key in self.masses for key in keys):
             lanes.alone(measure)
@@ -68,6 +67,10 @@ class Scorer:
             # Taken first, since a model's own eval() may merge weights, as LoRA's does.
             state = copy.deepcopy(replica.model.state_dict())
             self._replicas = [replica.evaluating()]
+            self._penalty = 0.0  # which every batch's sum has, and the whole only once
+            if scoring.law.penalised:
+                with scoring.draws(0, 0):
+                    self._penalty = Gauge(replica, train).penalty_of_sum()
             return state
 
         self.state = lanes.alone(prepare)
@@ -82,26 +85,25 @@ class Scorer:
         def score(replica: Replica, outputs: Any, targets: Any) -> tuple[float, float, float]:
             tally = math.nan, 1
             if scoring.reading is not None:
-                masked = scoring.pooling == "weighted"
-                tally = scoring.reading.tally(replica, outputs, targets, masked)
+                tally = scoring.reading.tally(replica, outputs, targets, scoring.masked)
             return float(replica.loss(outputs, targets)), *tally
 
         totals = np.array(self._over(samples, batches, score))
         sizes = np.array(list(map(len, batches)))
-        if scoring.pooling == "mean":  # in this order of rounding, which stored results have
+        if scoring.law.pooling == "mean":  # in this order of rounding, which stored results have
             totals[:, 0] *= [
                 np.full(n, share).sum() for n, share in zip(sizes, shares, strict=True)
             ]
             whole = sizes.sum()
-        elif scoring.pooling == "sum":
-            totals[:, 0], whole = totals[:, 0] * shares, 1
+        elif scoring.law.pooling == "sum":
+            totals[:, 0], whole = (totals[:, 0] - self._penalty) * shares, 1
         else:
-            if scoring.pooling == "weighted" and len(batches) > 1:
+            if scoring.law.pooling == "weighted" and len(batches) > 1:
                 sizes = scoring.masses_of(samples, batches, test=samples is not self._train)
             shares = shares * sizes
             totals[:, 0], whole = np.where(shares > 0, totals[:, 0] * shares, 0), shares.sum()
         loss, right, counted = totals.sum(axis=0)
-        return float(loss / whole), float(right / counted) if counted else math.nan
+        return float(loss / whole) + self._penalty, float(right / counted) if counted else math.nan
 
     def outputs(self, samples: Samples) -> tuple[Any, Any]:
         """Those of all samples and their targets, as one batch of them all would give them."""
@@ -131,7 +133,7 @@ class Scorer:
         return replica.evaluating()
 
     def _batches(self, rows: Array) -> list[Array]:
-        most = JOINT_BATCH if self._scoring.pooling == "joint" else _BATCH
+        most = JOINT_BATCH if self._scoring.law.pooling == "joint" else _BATCH
         return np.array_split(rows, math.ceil(len(rows) / most))
 
     def _over(

@@ -1,5 +1,6 @@
 """What a model and its loss do besides computing: what must be allowed for, and what cannot be."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ class Habits(NamedTuple):
     hooked: bool  # whether a layer or a parameter has a hook
     remembers: bool  # whether the model keeps a tensor from its last call
     untrained: bool  # whether the loss depends on parameters that are not the model's
+    counter: str  # a whole-number attribute that each call changes, if there is one
     lone_failure: str  # what goes wrong with a batch of one sample, if anything
 
 
@@ -27,8 +29,12 @@ def vet(learner: Learner, original: nn.Module, probe: Samples, data: Dataset) ->
     originals = tuple(original.parameters())
     replica, called = Replica(learner, shared=originals), set()
     watch = nn.modules.module.register_module_forward_pre_hook(lambda layer, _: called.add(layer))
-    with watch:
+    counts = _whole_numbers(replica)
+    with watch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Using `torch.compile")  # which minds the watch
         loss, random = _step(replica, probe)
+    changed = (name for name, n in _whole_numbers(replica).items() if counts.get(name, n) != n)
+    counter = next(changed, "")
     foreign = set(_leaves_behind(loss)) - set(replica.parameters)
     if foreign & set(originals):
         raise ValueError(
@@ -54,6 +60,7 @@ def vet(learner: Learner, original: nn.Module, probe: Samples, data: Dataset) ->
         hooked=hooked,
         remembers=any(isinstance(v, Tensor) for layer in layers for v in vars(layer).values()),
         untrained=bool(foreign),
+        counter=counter,
         lone_failure=_lone_failure(replica, probe),
     )
 
@@ -85,6 +92,17 @@ def _leaves_behind(loss: Tensor) -> Iterator[Tensor]:
             pending += [earlier for earlier, _ in node.next_functions]
             if isinstance(getattr(node, "variable", None), nn.Parameter):
                 yield node.variable
+
+
+def _whole_numbers(replica: Replica) -> dict[str, int]:
+    owners = {"The loss": replica.criterion, "The model": replica.model}
+    return {
+        f"{owner}'s {f'{path}.{name}'.lstrip('.')}": value
+        for owner, thing in owners.items()
+        for path, part in (thing.named_modules() if isinstance(thing, nn.Module) else [("", thing)])
+        for name, value in getattr(part, "__dict__", {}).items()
+        if type(value) is int
+    }
 
 
 def _has_state(loss: Any) -> bool:
@@ -143,5 +161,6 @@ def _lone_failure(replica: Replica, probe: Samples) -> str:
     try:
         _step(replica, probe.take(np.arange(1)))
     except Exception as error:
-        return "BatchNorm cannot normalise one" if "per channel" in str(error) else repr(error)
+        normalises = "per channel" in str(error)
+        return "BatchNorm cannot normalise one, as GroupNorm can" if normalises else repr(error)
     return ""

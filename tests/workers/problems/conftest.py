@@ -1,0 +1,16 @@
+import pytest
+
+
+@pytest.fixture
+def train(inline):
+    def run(model, data, loss="cross-entropy", **settings):
+        scenario = {
+            "rounds": 10,
+            "problem": {"name": "torch", "model": model, "loss": loss},
+            "data": data,
+            "workers": {"count": 3},
+            "server": {"optimizer": "gd", "step": {"name": "constant", "gamma": 0.1}},
+        }
+        return inline(scenario, **settings).trials[0]
+
+    return run
