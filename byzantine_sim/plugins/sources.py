@@ -11,6 +11,7 @@ import logging
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from traceback import walk_stack
 from typing import Any, NamedTuple, TypeAlias
@@ -163,11 +164,15 @@ def _digest_if_older(path: Path) -> str:
 
 
 def _digest(path: Path) -> str:
-    """Comments and layout do not count."""
     try:
-        text = path.read_bytes()
+        return _digest_of_code(path.read_bytes())
     except OSError:
         return ""
+
+
+@lru_cache(2048)  # every run looks at every file, and parsing is slow
+def _digest_of_code(text: bytes) -> str:
+    """Comments and layout do not count."""
     with suppress(SyntaxError, ValueError, RecursionError), catch_warnings(action="ignore"):
         text = ast.unparse(ast.parse(text)).encode()
     return hashlib.sha256(text).hexdigest()[:16]

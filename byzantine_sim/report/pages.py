@@ -16,6 +16,7 @@ from byzantine_sim.report.timeline import timeline
 from byzantine_sim.report.transition import transition
 from byzantine_sim.report.worker_spread import worker_spread
 from byzantine_sim.scenario.nesting import LIVE
+from byzantine_sim.simulation.metrics import BUILT_IN
 from byzantine_sim.storage.files import write_text
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.studies import comparison
@@ -23,7 +24,7 @@ from byzantine_sim.studies.breaking_point import BreakingPoint
 from byzantine_sim.studies.comparison import Rank, groups, main_metric, ranking
 from byzantine_sim.studies.groups import Group, own_metrics
 
-_FIGURES = ("heat-map", "profile", "timeline", "workers", "curves-*")
+_FIGURES = {"heat-map", "profile", "timeline", "workers", *(f"curves-{m}" for m in BUILT_IN)}
 _TEMPLATES = Environment(
     loader=PackageLoader("byzantine_sim", "report"),
     autoescape=True,
@@ -53,10 +54,9 @@ def write_report(result: RunRecord) -> Path:
         "timeline": [timeline(every)],
     }
     images = {name: [_image(p, folder) for p in found if p] for name, found in sections.items()}
-    drawn = {image.name for found in images.values() for image in found}
-    for path in [p for name in _FIGURES for p in folder.glob(f"{name}.p[nd][gf]")]:
-        if path.stem not in drawn:
-            path.unlink()
+    for stale in _FIGURES - {image.name for found in images.values() for image in found}:
+        for kind in "png", "pdf":
+            (folder / f"{stale}.{kind}").unlink(missing_ok=True)
     command = shlex.join(["byzantine-sim", "run", str(result.folder / "scenario.toml")])
     page = _render(
         "report.html",

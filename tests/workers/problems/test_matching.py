@@ -243,6 +243,7 @@ NET, NORMED = net(), net(3, nn.BatchNorm1d(3))
 TOKENS = nn.Sequential(nn.Embedding(3, 3, max_norm=9), nn.Flatten())
 
 
+@pytest.mark.filterwarnings("ignore:Casting complex")
 @pytest.mark.parametrize(
     ("model", "settings", "message"),
     [
