@@ -100,6 +100,9 @@ def test_the_penalty_of_a_summed_loss_counts_once(train, strength, noise):
 
     model = Through(lambda m, x: m.body(x + noise * torch.rand_like(x) if noise else x), body=net())
     assert_plain(train, model, loss, X, SORTED, gamma=1e-3)
+    barred = torch.tensor([0, 0, 0, -torch.inf])
+    model = Through(lambda m, x: m.body(x) + barred, body=net(4))
+    assert_plain(train, model, loss, X, SORTED, gamma=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -62,8 +62,10 @@ class Replica:
         """``pull`` scales the gradient that passes through the outputs, and not a penalty's."""
 
         def scaled(leaf: Any) -> Any:
-            live = isinstance(leaf, Tensor) and leaf.requires_grad
-            return leaf.detach() + pull * (leaf - leaf.detach()) if live else leaf
+            if isinstance(leaf, Tensor) and leaf.requires_grad:
+                leaf = leaf.clone()
+                leaf.register_hook(lambda gradient: pull * gradient)
+            return leaf
 
         outputs = self.outputs(call)
         loss: Tensor = self.loss(
