@@ -10,7 +10,6 @@ import inspect
 import io
 import re
 import sys
-import warnings
 import zipfile
 from collections import deque
 from collections.abc import Iterator
@@ -86,10 +85,9 @@ def _parts(item: Any) -> list[Any]:
 
 def _scripted(module: Any) -> list[Any]:
     """Its values are held in C++, and its code is not Python's."""
-    file = io.BytesIO()
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):
-        sys.modules["torch"].jit.save(module, file)
-    with zipfile.ZipFile(file) as archive:
+    from byzantine_sim.plugins.torch_pickling import saved_script
+
+    with zipfile.ZipFile(io.BytesIO(saved_script(module))) as archive:
         code = [archive.read(name) for name in archive.namelist() if name.endswith(".py")]
     # Classes of one name are told apart by a count of all that the process has compiled.
     texts = {re.sub(rb"\.___torch_mangle_\d+", b"", text) for text in code}

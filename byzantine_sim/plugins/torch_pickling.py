@@ -12,10 +12,7 @@ from torch.nn.utils import parametrize
 def reduced(thing: Any) -> Any:
     """For ``reducer_override``. NotImplemented leaves the object to pickle."""
     if isinstance(thing, torch.jit.ScriptModule | torch.jit.ScriptFunction):
-        file = io.BytesIO()
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
-            torch.jit.save(thing, file)
-        return _scripted, (file.getvalue(),)
+        return _scripted, (saved_script(thing),)
     if isinstance(thing, nn.Module) and parametrize.is_parametrized(thing):
         names = list(thing.parametrizations.keys())  # type: ignore[operator,union-attr]
         base: Any = parametrize.type_before_parametrizations(thing)
@@ -27,6 +24,13 @@ def reduced(thing: Any) -> Any:
     if dense and not thing.requires_grad and thing.untyped_storage().nbytes() > 2 * thing.nbytes:
         return thing.clone().__reduce_ex__(2)
     return NotImplemented
+
+
+def saved_script(thing: Any) -> bytes:
+    file = io.BytesIO()
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        torch.jit.save(thing, file)
+    return file.getvalue()
 
 
 def _scripted(saved: bytes) -> Any:

@@ -208,7 +208,7 @@ def _note(data: Dataset | None, objective: Objective) -> str:
     note = data.note if data else ""
     if data and not (objective.has_accuracy or objective.numbers_classes):
         for doubt in data.doubts:
-            note = note.replace(f" {doubt}" if doubt else "", "").removeprefix(doubt)
+            note = note.replace(f" {doubt}", "").removeprefix(doubt)
     return " ".join([note, *objective.notes]).strip()
 
 

@@ -13,7 +13,14 @@ from typing import Any
 import numpy as np
 
 from byzantine_sim.workers.data.assembly import as_array, assemble
-from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request
+from byzantine_sim.workers.data.dataset import (
+    Array,
+    DataError,
+    Dataset,
+    Request,
+    naming,
+    unreadable,
+)
 from byzantine_sim.workers.data.source import OwnSource, refuse_owners
 from byzantine_sim.workers.data.tables.fitting import fit_columns
 from byzantine_sim.workers.data.tables.frame_source import read_frames
@@ -33,11 +40,8 @@ class Npz(OwnSource):
     path: str
 
     def read(self, request: Request) -> Dataset:
-        try:
-            arrays = _read_npz(Path(self.path), request.owner_column)
-            return assemble(arrays, request, self.labels)
-        except DataError as error:
-            raise DataError(f"{self.path}: {error}") from None
+        with naming(self.path):
+            return assemble(_read_npz(Path(self.path), request.owner_column), request, self.labels)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,6 +61,8 @@ class Arrays(OwnSource):
 
     def read(self, request: Request) -> Dataset:
         refuse_owners(request)
+        if (self.x_test is None) != (self.y_test is None):
+            raise DataError("x_test and y_test go together; give both.")
         if self.categories or self.missing:
             return read_frames(
                 *(self.x, self.y, self.x_test, self.y_test),
@@ -66,10 +72,9 @@ class Arrays(OwnSource):
                 labels=self.labels,
             )
         if request.as_given and not _fit_two_arrays(self.x, self.y, request.collated):
-            tested = self.x_test is not None or self.y_test is not None
             return TorchDataset(
                 train=_Rows(self.x, self.y),
-                test=_Rows(self.x_test, self.y_test) if tested else None,
+                test=None if self.x_test is None else _Rows(self.x_test, self.y_test),
                 labels=self.labels,
                 standardize=self.standardize,
             ).read(request)
@@ -95,8 +100,6 @@ class _Rows:
     """A Dataset of the rows of ``x`` and ``y``."""
 
     def __init__(self, x: Any, y: Any) -> None:
-        if x is None or y is None:
-            raise DataError("x_test and y_test go together; give both.")
         self._both = [_named_or_listed(x, _count(y)), _named_or_listed(y, _count(x))]
         counts = {len(column) for columns in self._both for column in _columns(columns)}
         if len(counts) > 1:
@@ -174,7 +177,7 @@ def _read_npz(path: Path, owner_column: str | None) -> dict[str, Array]:
     except DataError:
         raise
     except OSError as error:
-        raise DataError(f"cannot be read: {error.strerror or error}.") from None
+        raise unreadable(error) from None
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, TokenError):
         raise DataError(
             "this is not an NPZ file, or it is damaged. Write it with np.savez(path, x=x, y=y)."

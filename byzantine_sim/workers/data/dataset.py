@@ -1,6 +1,7 @@
 """What every source of data is read into."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -18,6 +19,19 @@ class DataError(ValueError):
 
 class DataUnavailableError(DataError):
     """A public data set that is neither on disk nor downloadable."""
+
+
+@contextmanager
+def naming(origin: str) -> Iterator[None]:
+    """Start any message with the file or the setting that it is about."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"{origin}: {error}") from None
+
+
+def unreadable(error: OSError) -> DataError:
+    return DataError(f"cannot be read: {error.strerror or error}.")
 
 
 @dataclass(frozen=True)

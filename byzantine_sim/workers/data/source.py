@@ -69,7 +69,7 @@ def add_note(dataset: Dataset, *notes: str) -> Dataset:
 
 def add_doubt(dataset: Dataset, doubt: str) -> Dataset:
     """A note on the classes, which is dropped if a model takes the targets as numbers."""
-    return replace(add_note(dataset, doubt), doubts=(*dataset.doubts, doubt))
+    return replace(add_note(dataset, doubt), doubts=(*dataset.doubts, doubt)) if doubt else dataset
 
 
 def labelled(dataset: Dataset, targets: Array) -> Dataset:

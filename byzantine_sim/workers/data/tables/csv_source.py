@@ -12,11 +12,11 @@ from typing import Annotated, Literal
 import numpy as np
 from annotated_types import Ge
 
-from byzantine_sim.workers.data.dataset import DataError
+from byzantine_sim.workers.data.dataset import DataError, naming, unreadable
 from byzantine_sim.workers.data.tables import numerals
 from byzantine_sim.workers.data.tables.cells import Column, quoted
 from byzantine_sim.workers.data.tables.spreadsheet import Sheet, read_sheet
-from byzantine_sim.workers.data.tables.table import Roles, Table, naming
+from byzantine_sim.workers.data.tables.table import Roles, Table
 from byzantine_sim.workers.data.tables.table_source import TableSource
 from byzantine_sim.workers.data.text import decode_text
 
@@ -171,7 +171,7 @@ def _read_text(path: Path, encoding: str | None) -> str:
             raise DataError("this is not a file.")
         raw = path.read_bytes()
     except OSError as error:
-        raise DataError(f"cannot be read: {error.strerror or error}.") from None
+        raise unreadable(error) from None
     try:
         return decode_text(raw, encoding)
     except DataError as error:

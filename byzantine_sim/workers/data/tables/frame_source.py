@@ -43,8 +43,6 @@ def read_frames(
 
     For a source's ``read``. Its ``fitted`` must then call ``fit_columns``.
     """
-    if (x_test is None) != (y_test is None):
-        raise DataError("x_test and y_test go together; give both.")
     table = _PairTable(x, y, "")
     test = None if x_test is None else _PairTable(x_test, y_test, "_test")
     if test is not None and test.header != table.header:

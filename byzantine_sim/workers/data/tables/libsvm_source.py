@@ -12,12 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request, Samples
+from byzantine_sim.workers.data.dataset import (
+    Array,
+    DataError,
+    Dataset,
+    Request,
+    Samples,
+    naming,
+    unreadable,
+)
 from byzantine_sim.workers.data.source import Source, add_note, labelled, refuse_owners
 from byzantine_sim.workers.data.tables.cells import quoted
 from byzantine_sim.workers.data.tables.extra_imports import import_extra
 from byzantine_sim.workers.data.tables.fitting import require_dense_size
-from byzantine_sim.workers.data.tables.table import naming
 from byzantine_sim.workers.data.targets import encode_targets
 from byzantine_sim.workers.data.text import decode_text
 
@@ -111,7 +118,7 @@ def _unpacked(path: Path) -> bytes:
     try:
         stream = path.open("rb")
     except OSError as error:
-        raise DataError(f"cannot be read: {error.strerror or error}.") from None
+        raise unreadable(error) from None
     with stream:
         try:
             start = stream.peek(8)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from byzantine_sim.workers.data.dataset import Array, DataError
+from byzantine_sim.workers.data.dataset import Array, DataError, naming, unreadable
 from byzantine_sim.workers.data.spellings import tidy
 from byzantine_sim.workers.data.tables.extra_imports import import_extra
 from byzantine_sim.workers.data.tables.fitting import MAX_DENSE_BYTES, require_dense_size
-from byzantine_sim.workers.data.tables.table import Table, naming
+from byzantine_sim.workers.data.tables.table import Table
 from byzantine_sim.workers.data.tables.table_source import TableSource
 from byzantine_sim.workers.data.tables.typed_table import TypedTable
 
@@ -83,7 +83,7 @@ def _read_file(parquet: Any, path: Path) -> Any:
     try:
         stream = path.open("rb")
     except OSError as error:
-        raise DataError(f"cannot be read: {error.strerror or error}.") from None
+        raise unreadable(error) from None
     with stream:
         file = parquet.ParquetFile(stream, page_checksum_verification=True, pre_buffer=False)
         about = file.metadata

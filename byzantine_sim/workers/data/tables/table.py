@@ -5,11 +5,10 @@ import json
 import re
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from byzantine_sim.workers.data.dataset import DataError
+from byzantine_sim.workers.data.dataset import DataError, naming
 from byzantine_sim.workers.data.tables.cells import Column
 
 
@@ -148,15 +147,6 @@ def stack(table: Table, roles: Roles, test: Table | None) -> Stack:
     for column, there in at.items():
         columns[column].add_column(below[there])
     return Stack(table, roles, columns, count, (test, at))
-
-
-@contextmanager
-def naming(origin: str) -> Iterator[None]:
-    """Start any message with the file or the setting that it is about."""
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"{origin}: {error}") from None
 
 
 def _align(table: Table, test: Table, columns: list[int]) -> dict[int, int]:

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request, Samples
+from byzantine_sim.workers.data.dataset import Array, DataError, Dataset, Request, Samples, naming
 from byzantine_sim.workers.data.source import OwnSource, add_doubt, add_note, labelled
 from byzantine_sim.workers.data.spellings import essence, reconcile
 from byzantine_sim.workers.data.tables import numerals
@@ -18,7 +18,7 @@ from byzantine_sim.workers.data.tables.fitting import (
     fit_columns,
     require_dense_size,
 )
-from byzantine_sim.workers.data.tables.table import Roles, Stack, Table, naming, stack
+from byzantine_sim.workers.data.tables.table import Roles, Stack, Table, stack
 from byzantine_sim.workers.data.tables.target_column import as_names, has_words, numeric_targets
 from byzantine_sim.workers.data.targets import Locate, encode_owners, encode_targets
 

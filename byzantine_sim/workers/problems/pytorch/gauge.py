@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import nullcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,20 +28,24 @@ class Gauge:
                 self.steady = self._is_steady()
             except Exception:  # the model has no use for a constant
                 self._stilled = False
-        self.penalty: Tensor | None = None  # the gradient of a term that no sample enters
-        if self.steady and replica.gives_model:
-            once, twice = (self.gradient(np.tile(self._few, n), pull=0) for n in (1, 2))
-            if once.any() and (once - twice).norm() <= 1e-6 * once.norm():
-                self.penalty = once
+
+    @cached_property
+    def penalty(self) -> Tensor | None:
+        """The gradient of a term that no sample enters, if the loss has one."""
+        if not (self.steady and self._replica.gives_model):
+            return None
+        losses = (self.loss(np.tile(self._few, times), pull=0) for times in (1, 2))
+        once, twice = (self._replica.differentiate(loss).double().nan_to_num() for loss in losses)
+        return once if once.any() and (once - twice).norm() <= 1e-6 * once.norm() else None
 
     def loss(self, rows: Array, pull: float = 1) -> Tensor:
         call = self._replica.call(self._samples.x[rows], self._samples.y[rows])
         with _Still() if self._stilled else nullcontext():  # type: ignore[no-untyped-call]
             return self._replica.loss_of(call, pull)
 
-    def gradient(self, rows: Array, pull: float = 1) -> Tensor:
+    def gradient(self, rows: Array) -> Tensor:
         """Without the penalty, so that a part in which the loss counts nothing has none."""
-        gradient = self._replica.differentiate(self.loss(rows, pull)).double()
+        gradient = self._replica.differentiate(self.loss(rows)).double()
         return (gradient if self.penalty is None else gradient - self.penalty).nan_to_num()
 
     def first_that_counts(self, parts: Iterable[Array]) -> tuple[Array, Tensor] | None:

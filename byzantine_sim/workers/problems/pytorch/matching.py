@@ -34,6 +34,7 @@ class Fit(NamedTuple):
     learner: Learner
     original: nn.Module  # the user's own, which is never run
     plain: Feed  # the feed that changes nothing
+    probe: Samples  # the training samples on which it was found
 
 
 class _MisfitError(ValueError):
@@ -67,7 +68,7 @@ def fit(maker: Any, loss: Any, collate: Any, data: Dataset, seed: int, declared:
                         if error.of_inputs:
                             break
                         continue
-                    return Fit(_meant(learner, probes, data, declared), original, plain)
+                    return Fit(_meant(learner, probes, data, declared), original, plain, probes[0])
     # The way that came furthest says most: a model that ran has a fault in its loss.
     raise next((error for error in errors if not error.of_inputs), _likeliest(errors, inputs))
 

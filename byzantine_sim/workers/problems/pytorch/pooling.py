@@ -5,7 +5,6 @@ samples would, the parts must count as the loss itself would count them. That is
 gradient of two parts together is a mixture of theirs.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from byzantine_sim.workers.data.dataset import Array, Dataset, Samples
 from byzantine_sim.workers.problems.base import Pooling
+from byzantine_sim.workers.problems.pytorch.cuts import in_runs, in_strides
 from byzantine_sim.workers.problems.pytorch.gauge import Gauge
 from byzantine_sim.workers.problems.pytorch.probes import probe_rows, survey
 from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica
@@ -71,8 +71,7 @@ def law_of(learner: Learner, data: Dataset) -> Law:
 def masses(learner: Learner, samples: Samples, parts: list[Array]) -> list[float]:
     """What a weighted loss divides by for each part, in a unit that the samples alone fix."""
     gauge = Gauge(Replica(learner).evaluating(unmerged=True), samples)
-    stride = math.ceil(len(samples) / _CHUNK)
-    found = gauge.first_that_counts(np.arange(i, len(samples), stride) for i in range(stride))
+    found = gauge.first_that_counts(in_strides(np.arange(len(samples)), _CHUNK))
     if found is None:
         return list(map(len, parts))
 
@@ -82,7 +81,7 @@ def masses(learner: Learner, samples: Samples, parts: list[Array]) -> list[float
             return 0
         return share / (1 - share) if share < 1 else len(chunk) / len(found[0])
 
-    return [sum(map(mass, np.array_split(rows, math.ceil(len(rows) / _CHUNK)))) for rows in parts]
+    return [sum(map(mass, in_runs(rows, _CHUNK))) for rows in parts]
 
 
 def _pairs(gauge: Gauge, samples: Samples, classes: bool) -> Iterator[_Pair]:

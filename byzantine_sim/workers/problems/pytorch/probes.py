@@ -1,10 +1,9 @@
 """The few samples on which a model and its loss are tried before a run."""
 
-import math
-
 import numpy as np
 
 from byzantine_sim.workers.data.dataset import Array, Samples
+from byzantine_sim.workers.problems.pytorch.cuts import in_runs
 
 _LEAST_PROBE, _PROBED_CLASSES = 7, 12
 _SURVEYED, _SURVEYED_CLASSES, _PART = 256, 1000, 32
@@ -32,7 +31,7 @@ def survey(samples: Samples, classes: bool) -> list[Array]:
     rows = np.random.default_rng(0).permutation(len(samples))[:_SURVEYED]
     if classes:
         rows = np.union1d(rows, _one_of_each(samples.y, _SURVEYED_CLASSES))
-    return np.array_split(np.sort(rows), math.ceil(len(rows) / _PART))
+    return in_runs(np.sort(rows), _PART)
 
 
 def _one_of_each(y: Array, most: int) -> Array:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from byzantine_sim.workers.data import nests
-from byzantine_sim.workers.data.dataset import Dataset, Samples
+from byzantine_sim.workers.data.dataset import Dataset
 from byzantine_sim.workers.problems.pytorch.matching import Fit
 from byzantine_sim.workers.problems.pytorch.replica import trainable
 from byzantine_sim.workers.problems.pytorch.scorer import JOINT_BATCH
@@ -23,14 +23,14 @@ _PASSED = {
 
 def on(study: Study) -> Iterator[str]:
     if not study.our_model:
-        yield from _changes(study.fit, study.probe, study.data)
+        yield from _changes(study.fit, study.data)
     yield from _cautions(study)
 
 
-def _changes(fit: Fit, probe: Samples, data: Dataset) -> Iterator[str]:
+def _changes(fit: Fit, data: Dataset) -> Iterator[str]:
     """Whatever was not left as the user gave it."""
     feed = fit.learner.feed
-    batch = fit.plain.batch(probe.x, probe.y)
+    batch = fit.plain.batch(fit.probe.x, fit.probe.y)
     if feed.numbered and (data.given or data.numeric_classes):  # a file's words need no remark
         shown = _listed(data.labels or [])
         yield f"The labels {shown} are numbered from 0, in the order of trial.classes."

@@ -1,7 +1,6 @@
 """One thread's own copy of the model and the loss."""
 
 import inspect
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 from byzantine_sim.workers.data import nests
 from byzantine_sim.workers.data.dataset import Array, Samples
 from byzantine_sim.workers.problems.pytorch.copying import copied
+from byzantine_sim.workers.problems.pytorch.cuts import in_strides
 from byzantine_sim.workers.problems.pytorch.feed import Call, Feed
 
 _STATISTICS_BATCH, _STATISTICS_BATCHES = 250, 40
@@ -158,8 +158,7 @@ def labels_cycle(train: Samples) -> bool:
 
 def _statistics_batches(count: int, shuffled: bool) -> list[Array]:
     rows = np.random.default_rng(0).permutation(count) if shuffled else np.arange(count)
-    stride = math.ceil(count / _STATISTICS_BATCH)
-    return [rows[first::stride] for first in range(min(stride, _STATISTICS_BATCHES))]
+    return in_strides(rows, _STATISTICS_BATCH)[:_STATISTICS_BATCHES]
 
 
 def _takes_model(loss: Any) -> bool:

@@ -15,6 +15,7 @@ from byzantine_sim.workers.data import draws, nests
 from byzantine_sim.workers.data.dataset import Array, Samples
 from byzantine_sim.workers.problems.pytorch import lanes
 from byzantine_sim.workers.problems.pytorch.accuracy import Reading
+from byzantine_sim.workers.problems.pytorch.cuts import in_runs
 from byzantine_sim.workers.problems.pytorch.gauge import Gauge
 from byzantine_sim.workers.problems.pytorch.pooling import Law, masses
 from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica, batch_norms
@@ -134,7 +135,7 @@ class Scorer:
 
     def _batches(self, rows: Array) -> list[Array]:
         most = JOINT_BATCH if self._scoring.law.pooling == "joint" else _BATCH
-        return np.array_split(rows, math.ceil(len(rows) / most))
+        return in_runs(rows, most)
 
     def _over(
         self, samples: Samples, batches: list[Array], use: Callable[[Replica, Any, Any], T]

@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from byzantine_sim.workers.data import draws
-from byzantine_sim.workers.data.dataset import Dataset, Samples
+from byzantine_sim.workers.data.dataset import Dataset
 from byzantine_sim.workers.problems.losses import LOSSES
 from byzantine_sim.workers.problems.models import MODELS
 from byzantine_sim.workers.problems.pytorch.accuracy import Reading, find_reading
 from byzantine_sim.workers.problems.pytorch.feed import Call
 from byzantine_sim.workers.problems.pytorch.matching import Fit, fit
 from byzantine_sim.workers.problems.pytorch.pooling import Law, law_of
-from byzantine_sim.workers.problems.pytorch.probes import probe_of
 from byzantine_sim.workers.problems.pytorch.replica import (
     Replica,
     batch_norms,
@@ -33,7 +32,6 @@ class Study:
     fit: Fit
     habits: Habits
     scoring: Scoring
-    probe: Samples
     call: Call  # on the probe
     outputs: Any  # of that call
     our_model: bool
@@ -47,7 +45,7 @@ class Study:
         """``problem`` is a `Network`. Raises ValueError if its parts do not fit the data."""
         declared = bool(problem.classify)
         found = fit(problem.model, problem.loss, problem.collate, data, seed, declared)
-        learner, probe = found.learner, probe_of(data.train, data.classes is not None)
+        learner, probe = found.learner, found.probe
         habits, replica = vet(learner, found.original, probe, data), Replica(learner).evaluating()
         before = draws.position()
         call = replica.call(probe.x, probe.y)
@@ -81,7 +79,6 @@ class Study:
             fit=found,
             habits=habits,
             scoring=scoring,
-            probe=probe,
             call=call,
             outputs=outputs,
             our_model=our_model,
@@ -101,7 +98,7 @@ class Study:
         if self.data.classes is None:
             same_labels = reading is None
         else:  # all were numbered, and accuracy was that of the one tensor, if it was wide
-            wide = isinstance(self.outputs, Tensor) and self.outputs.numel() > len(self.probe)
+            wide = isinstance(self.outputs, Tensor) and self.outputs.numel() > len(self.fit.probe)
             same_labels = self.as_indices and reading == (Reading(0) if wide else None)
         return (
             same_labels

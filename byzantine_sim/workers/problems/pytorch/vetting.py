@@ -80,7 +80,7 @@ def _step(replica: Replica, samples: Samples) -> tuple[Tensor, bool]:
     with draws.seeded(0):
         call = replica.call(samples.x, samples.y)
         before = draws.position()
-        return replica.loss(replica.outputs(call), call.targets), draws.position() != before
+        return replica.loss_of(call), draws.position() != before
 
 
 def _leaves_behind(loss: Tensor) -> Iterator[Tensor]:
