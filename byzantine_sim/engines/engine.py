@@ -34,6 +34,11 @@ class Engine(ExitStack):
     def check(self, plans: Sequence[Plan]) -> None:
         """Refuse what this machine cannot do. A cluster is checked once it is joined."""
         settings = self.settings
+        if settings.name == "ray" and any(plan.gpu and plan.master.briefings for plan in plans):
+            raise InputError(
+                "link.attack: adaptive trains a copy of the model, and the link actor has no GPU. "
+                'Set engine.name = "inline".'
+            )
         if self.address and (settings.name == "ray" or self._may_fan_out(plans)):
             return
         needed = max(plan.memory_bytes for plan in plans)

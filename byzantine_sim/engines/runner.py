@@ -116,6 +116,9 @@ class Runner:
         link, master = (self.ship(state[role] if state else None) for role in ("link", "master"))
         stolen = keys(threat.stolen_keys)
         calls.append(self.link.add(plan.id, self.ship(threat), self.ship(plan.known), stolen, link))
+        if plan.master.briefings:
+            known = self.ship(plan), self.ship(data) if data and data.lazy else data
+            calls.append(self.link.reveal(plan.id, *known, thread_count()))
         calls.append(self.master.add(plan.id, self.ship(plan.master), keys(range(count)), master))
         self.wait(calls)
         return Recorder(plan, data, parts, thread_count(), state)

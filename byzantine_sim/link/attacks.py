@@ -1,25 +1,32 @@
 """The attacks by name."""
 
 from byzantine_sim.link import blind, directed, stealthy
+from byzantine_sim.link.adaptive import Adaptive
 from byzantine_sim.link.best_response import BestResponse
 from byzantine_sim.link.interception import Attack
+from byzantine_sim.link.push import Push
 
 ATTACKS: dict[str, type[Attack]] = {
     "away": directed.Away,
     "outward": directed.Outward,
     "reverse": directed.Reverse,
+    "shift-back": directed.ShiftBack,
     "label-flip": directed.LabelFlip,
     "ipm": stealthy.InnerProduct,
     "alie": stealthy.LittleIsEnough,
     "min-max": stealthy.MinMax,
     "min-sum": stealthy.MinSum,
     "fang": stealthy.Fang,
+    "fang-krum": stealthy.FangKrum,
     "mimic": stealthy.Mimic,
+    "rop": stealthy.RelocatedOrthogonal,
     "sign-flip": blind.SignFlip,
     "constant": blind.Constant,
     "gaussian": blind.Gaussian,
     "bit-flip": blind.BitFlip,
     "replay": blind.Replay,
     "drop": blind.Drop,
+    "push": Push,
     "best-response": BestResponse,
+    "adaptive": Adaptive,
 }

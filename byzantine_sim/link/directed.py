@@ -57,6 +57,20 @@ class Reverse(Attack):
 
 
 @dataclass(frozen=True)
+class ShiftBack(Attack):
+    """When most of a round's messages are hit, ``b = (x − x₀) / gamma_t``, with which one plain
+    step returns to the start x₀. Otherwise the original messages.
+    """
+
+    def __call__(self, view: Interception) -> Array:
+        if 2 * view.count <= len(view.hit):
+            originals: Array = view.messages[view.hit]
+            return originals
+        travelled: Array = view.x - view.known.start
+        return travelled / (view.gamma or 1)
+
+
+@dataclass(frozen=True)
 class LabelFlip(Attack):
     """Send what the worker would compute with each of the data's K classes y as ``K − 1 − y``."""
 

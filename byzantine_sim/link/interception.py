@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Knowledge:
 
     server: Recipe
     workers: int
+    start: Array
     optimum: Array | None
     reach: float  # R: the domain's diameter, or twice the start's distance to the optimum
 
@@ -43,6 +44,7 @@ class Interception:
     tags: Array | None = None
     flipped: Array | None = None
     rehearse: Callable[[Array], Array] | None = None  # forged rows -> the server's next x
+    server_state: dict[str, Any] | None = None  # for a built-in attack that rehearses
 
     @property
     def optimum(self) -> Array | None:
@@ -114,13 +116,27 @@ class Traits(NamedTuple):
     rounds_kept: int = 0  # how many rounds of messages it remembers
 
 
+# Plays the trial on for so many rounds, in a copy, with this as the attack's state. It gives the
+# harm: a tuple that is the greater, the worse the server then stands.
+Foresee: TypeAlias = Callable[[dict[str, Any], int], tuple[float, ...]]
+
+
+class Briefing(NamedTuple):
+    """What an adversary plans the next ``rounds`` with. ``state`` is the attack's own so far."""
+
+    known: Knowledge
+    state: dict[str, Any]
+    rounds: range
+    foresee: Foresee
+
+
 class Attack(ABC):
     """Gives one vector for all hit messages, or one row for each, or None to drop them."""
 
     downlink: bool = False  # whether it means anything when the message is the model
     needs_optimum: bool = False
     needs_flipped_labels: bool = False
-    rehearses: bool = False  # whether it uses Interception.rehearse
+    rehearses: bool = False  # whether it uses Interception.rehearse or the server's state
     observes: bool = False  # whether observe() is to be called
 
     @property
@@ -132,3 +148,11 @@ class Attack(ABC):
 
     def observe(self, view: Interception) -> None:  # noqa: B027
         """Look at every round, hit or not, after any forging and with the original messages."""
+
+    def briefings(self, rounds: int) -> frozenset[int]:
+        """The rounds, in a run of this length, before which plan() is to be called."""
+        return frozenset()
+
+    def plan(self, briefing: Briefing) -> dict[str, Any]:
+        """The state with which to play until the next briefing."""
+        raise NotImplementedError

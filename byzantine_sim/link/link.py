@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from time import perf_counter
 from typing import Any, Literal
 
@@ -10,7 +11,14 @@ import numpy as np
 
 from byzantine_sim.link.authentication import Direction, Keys
 from byzantine_sim.link.channel import Channel
-from byzantine_sim.link.interception import Attack, Interception, Knowledge, Recording
+from byzantine_sim.link.interception import (
+    Attack,
+    Briefing,
+    Foresee,
+    Interception,
+    Knowledge,
+    Recording,
+)
 from byzantine_sim.link.messages import Answer, Broadcast, Delivery, Flag, Parcel
 from byzantine_sim.link.scopes import Hits, Scope
 from byzantine_sim.server.master import Master
@@ -61,7 +69,7 @@ class Link:
         self._open = threat.open_links(n)
         self._all_sent = read_only(np.full(n, _SENT))
         self._down_flags: Array | None = None  # of the round under way
-        self._down_seconds = 0.0
+        self._earlier_seconds = 0.0  # spent on it before the workers' messages came
 
     def send_down(self, broadcast: Broadcast) -> Broadcast:
         """The broadcast as the workers get it."""
@@ -75,7 +83,7 @@ class Link:
         flags[asked] = Flag.DOWN_SENT
         if hit is not None:
             flags[asked[hit]] |= Flag.DOWN_CORRUPTED.value | dropped * Flag.DOWN_LOST.value
-        self._down_seconds = perf_counter() - began
+        self._earlier_seconds = perf_counter() - began
         return Broadcast(broadcast.round, x, broadcast.gamma, asked, models=parcel)
 
     def send_up(self, broadcast: Broadcast, answers: Sequence[Answer]) -> Delivery:
@@ -107,7 +115,7 @@ class Link:
         if bad is not None and parcel.tags is not None:
             bad = bad & self._open[parcel.workers]  # without the key, only the original passes
         truth = gradient if misled is None else None
-        spent = perf_counter() - began + self._down_seconds
+        spent, self._earlier_seconds = perf_counter() - began + self._earlier_seconds, 0.0
         return Delivery(
             parcel=parcel,
             bad=bad,
@@ -117,6 +125,13 @@ class Link:
             gradient_seconds=answer.seconds,
             attack_seconds=spent,
         )
+
+    def plan(self, rounds: range, foresee: Foresee) -> None:
+        """Let the adversary choose how to play these rounds, of which none has begun."""
+        began = perf_counter()
+        briefing = Briefing(self._known, self._memory["up"], rounds, foresee)
+        self._memory["up"] = self._attack.plan(briefing)
+        self._earlier_seconds = perf_counter() - began
 
     def state(self) -> dict[str, Any]:
         return {
@@ -184,6 +199,7 @@ class Link:
             flipped=flipped,
         )
         if hit is not None and broadcast.server_state is not None and direction == "up":
+            view.server_state = broadcast.server_state
             view.rehearse = self._rehearsal(broadcast.server_state, parcel, hit)
         forged = None if hit is None else attack(view)
         if attack.observes:
@@ -212,11 +228,14 @@ class Link:
         keyed = hit & self._open[parcel.workers]
         parcel.tags[keyed] = self._stolen.sign(direction, parcel.take(keyed), t)
 
+    @cached_property
+    def _server(self) -> Master:
+        return Master(self._known.server, self._known.start)
+
     def _rehearsal(
         self, server_state: dict[str, Any], parcel: Parcel, hit: Array
     ) -> Callable[[Array], Array]:
-        server = Master(self._known.server, server_state["x"])
-        t = server_state["rounds"] + 1
+        server, t = self._server, server_state["rounds"] + 1
 
         def rehearse(forged: Array) -> Array:
             sent, bad = replace(parcel, rows=parcel.rows.copy()), hit

@@ -66,6 +66,7 @@ class Broadcast:
     tags: Array | None = None  # one per asked worker, on an authenticated downlink
     models: Parcel | None = None  # what an attacked downlink delivers in place of x
     server_state: dict[str, Any] | None = None  # for an adversary that rehearses the round
+    worker_state: list[Array] | None = None  # for one that plans the next rounds now
 
 
 @dataclass(slots=True)

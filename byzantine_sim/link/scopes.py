@@ -47,6 +47,7 @@ class Scope:
     p: float
     burst: float = 10.0
     named: tuple[int, ...] | None = None  # the fixed links, if they are not the last ones
+    always: tuple[int, ...] = ()  # beside random hits, the links that are hit in every round
 
     def __post_init__(self) -> None:
         if self.highest_p < self.p < 1:
@@ -67,14 +68,21 @@ class Scope:
         """
         return 1 - 1 / self.burst if self.name == "markov" else 1.0
 
+    @property
+    def names_links(self) -> bool:
+        """Whether some links are hit whatever p is."""
+        return self.named is not None or bool(self.always)
+
     def fixed_links(self, workers: int) -> Array:
-        if self.named is not None:
-            return np.isin(np.arange(workers), self.named)
-        return np.arange(workers) >= workers - round(self.p * workers)
+        """The links that are hit in every round."""
+        if self.name == "fixed" and self.named is None:
+            return np.arange(workers) >= workers - round(self.p * workers)
+        return np.isin(np.arange(workers), self.named or self.always)
 
     def exposed_links(self, workers: int) -> Array:
         """The links that are ever hit."""
-        return self.fixed_links(workers) if self.name == "fixed" else np.full(workers, self.p > 0)
+        exposed: Array = self.fixed_links(workers) | (self.name != "fixed" and self.p > 0)
+        return exposed
 
 
 class Hits:
@@ -90,6 +98,12 @@ class Hits:
 
     def at(self, t: int) -> Array | None:
         """Which links are hit in round t; None if none is."""
+        scope, hit = self._scope, self._drawn(t)
+        if not scope.always:
+            return hit
+        return self._fixed if hit is None else hit | self._fixed
+
+    def _drawn(self, t: int) -> Array | None:
         scope = self._scope
         if scope.name == "round":
             return self._all if self._draws.at(t)[0] < scope.p else None

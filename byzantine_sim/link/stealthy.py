@@ -1,13 +1,19 @@
 """Attacks that hide among the honest messages, whose mean is μ and standard deviation σ."""
 
+import math
 from dataclasses import dataclass
-from typing import Annotated
+from statistics import NormalDist
+from typing import Annotated, Literal
 
 import numpy as np
-from annotated_types import Ge
+from annotated_types import Ge, Le
 
+from byzantine_sim.link.insight import last_aggregate
 from byzantine_sim.link.interception import Attack, Interception
+from byzantine_sim.server.aggregation.neighbours import krum_scores
 from byzantine_sim.server.numerics.vectors import Array, length, unit
+
+_LEAST_FANG = 1e-5
 
 
 @dataclass(frozen=True)
@@ -22,12 +28,21 @@ class InnerProduct(Attack):
 
 @dataclass(frozen=True)
 class LittleIsEnough(Attack):
-    """A little is enough: ``b = μ + z * σ``."""
+    """A little is enough: ``b = μ + z * σ``. With ``z = "quantile"`` and c of n messages hit,
+    ``z = Φ⁻¹((n − c − s) / (n − c))`` for the ``s = ⌊n/2⌋ + 1 − c`` rows that a majority lacks: at
+    least 0, and 1.5 if it lacks none.
+    """
 
-    z: float = 1.5
+    z: float | Literal["quantile"] = 1.5
 
     def __call__(self, view: Interception) -> Array:
-        return view.mean + self.z * view.std
+        z = _quantile(len(view.hit), view.count) if self.z == "quantile" else self.z
+        return view.mean + z * view.std
+
+
+def _quantile(n: int, c: int) -> float:
+    lacking = n // 2 + 1 - c
+    return 1.5 if lacking <= 0 else NormalDist().inv_cdf(max(1 - lacking / (n - c), 0.5))
 
 
 @dataclass(frozen=True)
@@ -39,8 +54,7 @@ class MinMax(Attack):
     def __call__(self, view: Interception) -> Array:
         centred, direction = _centred(view), unit(view.std)
         gram = centred @ centred.T
-        squares = gram.diagonal()
-        diameter_sq = (squares[:, None] + squares - 2 * gram).max()
+        squares, diameter_sq = gram.diagonal(), _apart(gram).max()
         # ‖s·direction + cᵢ‖² ≤ diameter² is a quadratic in s; the least of its larger roots binds.
         along = centred @ direction
         roots = np.sqrt(np.maximum(along**2 + diameter_sq - squares, 0)) - along
@@ -77,15 +91,104 @@ class Fang(Attack):
 
 
 @dataclass(frozen=True)
-class Mimic(Attack):
-    """Send the original message of ``worker``, or of the next one that is untouched."""
-
-    worker: Annotated[int, Ge(0)] = 0
+class FangKrum(Attack):
+    """``b = −λ * sign(μ)``. λ starts at Fang et al.'s bound, and is halved until Krum would pick b,
+    or until it is below 1e-5. That Krum has the server's f, or if the server uses none, the number
+    of hit messages.
+    """
 
     def __call__(self, view: Interception) -> Array:
-        turn = (view.workers - self.worker) % view.known.workers
+        signs, n, c = np.sign(view.mean), len(view.hit), view.count
+        honest = view.honest.astype(np.float64)
+        apart = np.maximum(_apart(honest @ honest.T), 0)
+        squares, along = np.vecdot(honest, honest), honest @ signs
+        size = math.sqrt(squares.max())
+        if n > 2 * c + 1:
+            nearest = np.sqrt(np.sort(apart)[:, 1 : n - c - 1]).sum(axis=1)
+            size += nearest.min() / (n - 2 * c - 1)
+        size /= math.sqrt(len(signs))
+        f = view.server.f if view.server.pipeline().uses_f else c
+        # The forged rows come last, so that they must win outright.
+        squared = np.pad(apart, (0, c))
+        while _LEAST_FANG <= size < math.inf and c < n - 1:
+            to_forged = squares + 2 * size * along + size**2 * np.count_nonzero(signs)
+            squared[-c:, :-c], squared[:-c, -c:] = to_forged, to_forged[:, None]
+            if krum_scores(squared, f).argmin() >= len(honest):
+                break
+            size /= 2
+        forged: Array = -float(size) * signs
+        return forged
+
+
+@dataclass(frozen=True)
+class Mimic(Attack):
+    """Send the original message of ``worker``, or of the next one that is untouched. With
+    ``warmup``, it chooses the worker over so many rounds with a hit: the one farthest out along
+    the direction in which the honest messages vary most.
+    """
+
+    worker: Annotated[int, Ge(0)] = 0
+    warmup: Annotated[int, Ge(0)] = 0
+
+    def __post_init__(self) -> None:
+        if self.worker and self.warmup:
+            raise ValueError("mimic chooses its worker in the warmup. Give only one of the two")
+
+    def __call__(self, view: Interception) -> Array:
+        if view.state.get("rounds", 0) < self.warmup:
+            self._choose(view)
+        turn = (view.workers - view.state.get("worker", self.worker)) % view.known.workers
         message: Array = view.messages[np.lexsort((turn, view.hit))[0]].copy()
         return message
+
+    def _choose(self, view: Interception) -> None:
+        """One step of a power iteration on the covariance, averaged over the rounds."""
+        state, honest = view.state, view.honest
+        t = state.get("rounds", 0)
+        z = state["direction"] if t else view.rng.standard_normal(len(view.x))
+        mean = (t * state.get("mean", 0) + view.mean) / (t + 1)
+        centred = np.subtract(honest, mean, dtype=np.float64)
+        if (turned := unit((centred @ z) @ centred)).any():
+            z = unit(t * z + turned)
+        senders = view.workers if len(honest) == len(view.hit) else view.workers[~view.hit]
+        chosen = int(senders[(honest @ z).argmax()])
+        state |= {"rounds": t + 1, "direction": z, "mean": mean, "worker": chosen}
+
+
+@dataclass(frozen=True)
+class RelocatedOrthogonal(Attack):
+    """Relocated orthogonal perturbation: ``b = rho * v + (1 − rho) * μ + z * (sin θ * e + cos θ *
+    a)``. v is the last aggregate, a the unit vector of ``memory * v + (1 − memory) * μ``, e that of
+    the part of all ones across a, and θ the ``angle`` in degrees.
+    """
+
+    z: Annotated[float, Ge(0)] = 1.0
+    rho: Annotated[float, Ge(0), Le(1)] = 1.0
+    memory: Annotated[float, Ge(0), Le(1)] = 0.9
+    angle: float = 270.0
+
+    rehearses = True
+
+    def __call__(self, view: Interception) -> Array:
+        last, angle = last_aggregate(view), math.radians(self.angle)
+        along = unit(self.memory * last + (1 - self.memory) * view.mean)
+        across = _across(np.ones_like(along), along)
+        if length(across) < 1e-5 * math.sqrt(len(along)):
+            across = _across(view.rng.standard_normal(len(along)), along)
+        turned = math.sin(angle) * unit(across) + math.cos(angle) * along
+        return self.rho * last + (1 - self.rho) * view.mean + self.z * turned
+
+
+def _across(v: Array, along: Array) -> Array:
+    part: Array = v - (v @ along) * along
+    return part
+
+
+def _apart(gram: Array) -> Array:
+    """The squared distances between the rows that have these inner products."""
+    squares = gram.diagonal()
+    squared: Array = squares[:, None] + squares - 2 * gram
+    return squared
 
 
 def _centred(view: Interception) -> Array:

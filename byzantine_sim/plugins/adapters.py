@@ -122,7 +122,7 @@ class PluginAttack(Plugin, Attack):
 
 def _guarded(view: Interception) -> Interception:
     # The link forges in place, so a plug-in that keeps the messages needs a copy of its own.
-    view = replace(view, messages=view.messages.copy())
+    view = replace(view, messages=view.messages.copy(), server_state=None)
     arrays = {k: read_only(v) for k, v in vars(view).items() if isinstance(v, np.ndarray)}
     return replace(view, **arrays)  # type: ignore[arg-type]
 

@@ -121,7 +121,7 @@ class Tasks:
 
     def honest(self, task: Task, scope: Scope) -> Honest | None:
         """None unless the attackers are fixed, and the others have an objective that is known."""
-        if scope.name != "fixed":
+        if scope.name != "fixed" and not scope.always:
             return None
         attackers = frozenset(np.flatnonzero(scope.fixed_links(task.split.count)).tolist())
         hidden = attackers and not task.shard_sizes and not task.objective.exact

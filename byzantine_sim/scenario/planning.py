@@ -98,7 +98,7 @@ class Planner:
             f = server.f
             if f == "auto":
                 f = overrun.automatic_f(threat, count, sampled, pipeline, capped=self._exploring)
-            pipeline.check(sampled, f)
+            pipeline.check(pipeline.rows(count, sampled), f)
         recipe = Recipe(
             stages=components,
             names=names,
@@ -118,6 +118,8 @@ class Planner:
             schedule=schedule_of(settings, task),
             downlink=threat.attacks("down"),
             rehearsed=threat.attack.rehearses,
+            briefings=threat.attack.briefings(settings.rounds),
+            countable=overrun.countable(threat, pipeline, count),
             pauses=settings.stop is not None,
         )
         if step is not None:
@@ -140,13 +142,16 @@ class Planner:
         ends_with_run = (
             step is not None and isinstance(step.component, Cosine) and not step.component.rounds
         )
+        stops_by_length = bool(settings.stop and not settings.metrics.every)
         remarks = notes(settings, variant.settings, threat, task, master, training)
         return Plan(
             id=trial,
             settings=variant.settings,
             master=replace(master, recipe=recipe),
             threat=threat,
-            known=Knowledge(server=recipe, workers=count, optimum=optimum, reach=reach),
+            known=Knowledge(
+                server=recipe, workers=count, start=start, optimum=optimum, reach=reach
+            ),
             workers=WorkerSpec(training, opposites, poisonable),
             geometry=geometry,
             optimal_loss=landscape.optimal_loss,
@@ -160,7 +165,7 @@ class Planner:
             round_bytes=_round_bytes(settings, threat, pipeline, task, sampled),
             automatic_f=server.f == "auto",
             has_plug_ins=_has_code(identity),
-            length_matters=ends_with_run or bool(settings.stop and not settings.metrics.every),
+            length_matters=ends_with_run or stops_by_length or bool(master.briefings),
             gpu=getattr(task.problem, "device", "cpu") != "cpu",
             note=" ".join([task.note, *remarks]).strip(),
         )
@@ -183,6 +188,11 @@ class Planner:
         q = effective if given is None else absolute(given, geometry.threshold, "q")
         if self._exploring and given is None and q >= geometry.threshold:
             return master.recipe.step
+        if given is None and q >= geometry.threshold and not master.countable:
+            raise InputError(
+                "theorem takes q from the effective p, which is not known after a pre-step that "
+                "remembers earlier rounds. Give q, or use inverse-time with a gamma of your own."
+            )
         above = {"the effective p" if given is None else "q": q}
         if not self._exploring:
             above = {"link.p": min(threat.scope.p, effective), **above}
@@ -213,7 +223,10 @@ def _round_bytes(
     momenta = bool(workers.momentum) * (1 + threat.attacks("down"))  # and the poison in them
     kept = 3 * (momenta + threat.attack.traits.rounds_kept)  # with checkpoints
     rows = passing * sampled + kept * task.split.count + 16
-    return rows * start.nbytes + pipeline.scratch_bytes(sampled, len(start), start.itemsize)
+    seen = task.split.count if pipeline.recalls else sampled
+    one = rows * start.nbytes + pipeline.scratch_bytes(seen, len(start), start.itemsize)
+    # An adversary that plans has its own copy of the trial, and of the data.
+    return 2 * (one + task.data_bytes) if threat.attack.briefings(settings.rounds) else one
 
 
 def _has_code(identity: Any) -> bool:

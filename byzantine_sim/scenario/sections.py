@@ -44,6 +44,7 @@ class LinkSettings:
     authenticate: bool = False
     stolen_keys: Index | list[Index] = 0
     workers: list[Index] | None = None
+    always: Index | list[Index] = 0
 
 
 @dataclass(frozen=True)

@@ -42,15 +42,23 @@ def threat_of(link: LinkSettings, attack: Built, task: Task, swept: Table) -> Th
         loss=link.loss,
         delay=link.delay,
         authenticate=link.authenticate,
-        stolen_keys=_stolen_keys(link.stolen_keys, task.split.count),
+        stolen_keys=_some("link.stolen_keys", link.stolen_keys, range(task.split.count)),
     )
 
 
 def _scope(link: LinkSettings, task: Task, swept: Table) -> Scope:
     p, count = absolute(link.p, task.landscape.geometry.threshold, "link.p"), task.split.count
+    always = _some("link.always", link.always, range(count)[::-1])
+    if always and (link.scope == "fixed" or link.workers is not None):
+        raise InputError(
+            "link.always adds links that are always hit to those that are hit at random, and "
+            'here none is. Set link.scope to "message", "markov" or "round", or remove one of them.'
+        )
+    if always and p == 0:
+        return Scope("fixed", len(always) / count, link.burst, always)
     if link.workers is None:
         with located("link.burst"):
-            return Scope(link.scope, p, link.burst)
+            return Scope(link.scope, p, link.burst, always=always)
     named = _workers("link.workers", link.workers, count)
     defaults = (link.scope, p) == ("round", 0) and "link.scope" not in swept
     if link.scope != "fixed" and not defaults:
@@ -66,12 +74,13 @@ def _scope(link: LinkSettings, task: Task, swept: Table) -> Scope:
     return Scope("fixed", len(named) / count, link.burst, named)
 
 
-def _stolen_keys(given: int | list[int], count: int) -> tuple[int, ...]:
+def _some(key: str, given: int | list[int], order: range) -> tuple[int, ...]:
+    """The workers that are listed, or so many of them in this order."""
     if isinstance(given, list):
-        return _workers("link.stolen_keys", given, count)
-    if given > count:
-        raise InputError(f"link.stolen_keys is {given}, and there are {count} workers.")
-    return tuple(range(given))
+        return _workers(key, given, len(order))
+    if given > len(order):
+        raise InputError(f"{key} is {given}, and there are {len(order)} workers.")
+    return tuple(sorted(order[:given]))
 
 
 def _workers(key: str, listed: list[int], count: int) -> tuple[int, ...]:

@@ -58,20 +58,22 @@ class Master:
         recipe, x, t, f = self.recipe, self.x, self.rounds + 1, self.recipe.f
         screening = screen(rows, workers, len(x), authentic, ages, recipe.max_staleness)
         if screening is not None:
-            rows, workers, f = screening.leaves(rows, workers, f)
+            rows, workers, lowered = screening.leaves(rows, workers, f)
+            # A bad sender that is out of this round still has a row, where rows are recalled.
+            f = f if self.pipeline.recalls else lowered
         aggregate = None
         if len(rows):
-            aggregate = self.pipeline(rows, f, workers, t, recipe.weights(workers))
             gamma = recipe.step(t)
+            aggregate = self.pipeline(rows, f, workers, t, recipe.weights(workers), gamma)
             context = StepContext(x, gamma, t, self._optimizer_state)
             self.x = recipe.domain.project(x - gamma * recipe.optimizer(aggregate.vector, context))
         self.rounds = t
         return screening, aggregate
 
     def state(self) -> dict[str, Any]:
-        """A copy of everything that the next round depends on."""
+        """Everything that the next round depends on. It holds until that round is played."""
         memory = {"pipeline": self.pipeline.state, "optimizer": self._optimizer_state}
-        return {"x": self.x, "rounds": self.rounds, **copy.deepcopy(memory)}
+        return {"x": self.x, "rounds": self.rounds, **memory}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.x, self.rounds = state["x"], state["rounds"]

@@ -30,7 +30,14 @@ class MasterSpec:
     schedule: Schedule
     downlink: bool  # whether the broadcast goes through the link
     rehearsed: bool  # whether the adversary is shown the server's state
+    briefings: frozenset[int] = frozenset()  # the rounds before which it is shown the workers' too
+    countable: bool = True  # whether a round's count of bad rows says if the rule is overrun
     pauses: bool = False  # whether it waits at each score, which may end the trial
+
+    @property
+    def rows(self) -> int:
+        """How many rows f is meant for."""
+        return self.recipe.pipeline().rows(self.workers, self.sampled)
 
 
 @dataclass(kw_only=True)
@@ -55,12 +62,13 @@ class MasterEnd:
         self.status: Status = "unfinished"
         self.error: str | None = None
         self.snapshots: list[tuple[int, Array]] = []
+        self._aggregate: Array | None = state.get("aggregate") if state else None
         if state is None:
             self.snapshots.append((0, spec.start))
         else:
             self.master.restore(state)
         self._next_snapshot = spec.schedule.after(self.master.rounds)
-        self._ledger = Ledger(spec.recipe, spec.workers, len(spec.start))
+        self._ledger = Ledger(spec.recipe, spec.workers, len(spec.start), spec.countable)
         self._seconds: defaultdict[str, float] = defaultdict(float)
 
     def broadcast(self) -> Broadcast:
@@ -75,7 +83,7 @@ class MasterEnd:
             copies = np.broadcast_to(master.x, (len(asked), len(master.x)))
             broadcast.tags = self._keys.sign("down", Parcel(copies, asked), t)
         if spec.rehearsed:
-            broadcast.server_state = master.state()
+            broadcast.server_state = self.state()
         return broadcast
 
     def receive(self, delivery: Delivery) -> None:
@@ -84,6 +92,8 @@ class MasterEnd:
         authentic = None if self._keys is None else self._keys.verify("up", parcel, t)
         ages = None if parcel.rounds is None else t - parcel.rounds
         screening, aggregate = master.update(parcel.rows, parcel.workers, authentic, ages)
+        if aggregate is not None and self.spec.rehearsed:
+            self._aggregate = aggregate.vector
         self._seconds["aggregation"] += perf_counter() - began
         self._seconds["gradients"] += delivery.gradient_seconds
         self._seconds["attack"] += delivery.attack_seconds
@@ -97,6 +107,10 @@ class MasterEnd:
             self.status = "finished"
         self.snapshots.append((t, master.x))
         self._next_snapshot = self.spec.schedule.after(t)
+
+    def state(self) -> dict[str, Any]:
+        """The master's, and its last aggregate if the adversary is shown that. It is no copy."""
+        return {**self.master.state(), "aggregate": self._aggregate}
 
     def fail(self, error: str) -> None:
         self.status, self.error = "failed", error

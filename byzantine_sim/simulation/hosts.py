@@ -5,6 +5,7 @@ hosts call each other directly. On Ray each is an actor, a call gives a referenc
 and ``wait`` fetches it.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from time import perf_counter
 from typing import Any, TypeAlias
@@ -18,6 +19,9 @@ from byzantine_sim.link.link import Link, Threat
 from byzantine_sim.link.messages import Broadcast, Delivery, Failure
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.simulation.endpoints import MasterEnd, MasterSpec, Segment, WorkerEnd, WorkerSpec
+from byzantine_sim.simulation.foresight import Foresight
+from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.workers.data import Dataset
 from byzantine_sim.workers.shards import Shards
 
 Peer: TypeAlias = Any  # a host, or a stand-in for its actor
@@ -66,6 +70,7 @@ class WorkerHost:
 class LinkHost:
     def __init__(self) -> None:
         self._links: dict[str, Link] = {}
+        self._foresights: dict[str, Foresight] = {}
 
     def add(
         self, trial: str, threat: Threat, known: Knowledge, stolen: Keys | None, state: Any
@@ -73,6 +78,10 @@ class LinkHost:
         self._links[trial] = Link(threat, known, stolen)
         if state is not None:
             self._links[trial].restore(state)
+
+    def reveal(self, trial: str, plan: Plan, data: Dataset | None, threads: int) -> None:
+        """Give an adversary that plans all that it needs to play the trial by itself."""
+        self._foresights[trial] = Foresight(plan, data, threads)
 
     def send_down(self, broadcasts: PerTrial) -> PerTrial:
         return _each(broadcasts, lambda trial, broadcast: self._links[trial].send_down(broadcast))
@@ -83,6 +92,8 @@ class LinkHost:
             for answer in answers:
                 if type(answer) is Failure:
                     return answer
+            if broadcast.worker_state is not None:
+                self._foresights[trial].brief(self._links[trial], broadcast)
             return self._links[trial].send_up(broadcast, answers)
 
         return _each(broadcasts, send)
@@ -91,7 +102,7 @@ class LinkHost:
         return self._links[trial].state()
 
     def clear(self) -> None:
-        self._links = {}
+        self._links, self._foresights = {}, {}
 
 
 class MasterHost:
@@ -139,6 +150,8 @@ class MasterHost:
             except Exception as error:
                 end.fail(describe(error))
                 return False
+            if broadcasts[trial].round in end.spec.briefings:
+                broadcasts[trial].worker_state = self._worker_state(trial)
         go_on = True
         for trial, delivery in self.exchange(broadcasts, downlink).items():
             end = ends[trial]
@@ -155,7 +168,9 @@ class MasterHost:
         return go_on
 
     def _state(self, trial: str) -> dict[str, Any]:
-        calls = [self._link.state(trial), *(group.state(trial) for group in self._workers)]
-        link, *groups = self._wait(calls)
-        workers = [np.concatenate(parts) for parts in zip(*groups, strict=True)]
-        return {"master": self._ends[trial].master.state(), "link": link, "workers": workers}
+        link, master = self._link.state(trial), copy.deepcopy(self._ends[trial].state())
+        return {"master": master, "workers": self._worker_state(trial), "link": self._wait(link)}
+
+    def _worker_state(self, trial: str) -> list[Array]:
+        groups = self._wait([group.state(trial) for group in self._workers])
+        return [np.concatenate(parts) for parts in zip(*groups, strict=True)]

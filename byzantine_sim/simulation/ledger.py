@@ -39,7 +39,8 @@ class Schedule:
 class Ledger:
     """Collects rounds cheaply, and turns them into columns when they are taken."""
 
-    def __init__(self, recipe: Recipe, workers: int, dimension: int) -> None:
+    def __init__(self, recipe: Recipe, workers: int, dimension: int, countable: bool) -> None:
+        self._countable = countable
         self._pipeline, self._weights = recipe.pipeline(), recipe.weights
         self._tolerance = cache(self._pipeline.tolerance)
         self._workers = workers
@@ -69,8 +70,8 @@ class Ledger:
             self._pending += aggregate.vector, delivery.gradient
         if aggregate is not None:
             _, f, kept = aggregate
-            admitted = -1 if kept is None else 0
-            if bad is not None and (bad_count := int(np.count_nonzero(bad))):
+            admitted = 0 if kept is not None and self._countable else -1
+            if bad is not None and (bad_count := int(np.count_nonzero(bad))) and self._countable:
                 if (weights := self._weights(workers)) is None:
                     overrun = bad_count > self._tolerance(len(workers), f)
                 else:
@@ -98,6 +99,9 @@ class Ledger:
             per_round: Array = np.bitwise_count(links & mask).sum(axis=1, dtype=np.int32)
             return per_round
 
+        def verdict(found: Array) -> Array:
+            return found if self._countable else np.full(len(found), np.nan)
+
         return {
             "round": np.arange(last_round - len(links), last_round) + 1,
             "sent": total(Flag.SENT, Flag.DOWN_SENT),
@@ -107,8 +111,8 @@ class Ledger:
             "stale": counts["stale"],
             "bad": counts["bad"],
             "f": _known(counts["f"]),
-            "f_exceeded": counts["bad"] > counts["f"].clip(min=0),
-            "overrun": counts["overrun"].astype(bool),
+            "f_exceeded": verdict(counts["bad"] > counts["f"].clip(min=0)),
+            "overrun": verdict(counts["overrun"].astype(bool)),
             "admitted": _known(counts["admitted"]),
             "angle": angle,
             "links": links,

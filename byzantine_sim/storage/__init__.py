@@ -1,4 +1,4 @@
 """Run folders. docs/results.md describes the format."""
 
 FORMAT = 1
-REVISION = 2  # of the simulation: it rises with each correction that changes results
+REVISION = 3  # of the simulation: it rises with each correction that changes results

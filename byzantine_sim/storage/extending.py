@@ -46,8 +46,9 @@ def extend(folder: Path, plans: Sequence[Plan], shorter: dict[str, str]) -> None
     longer = {plan.id: plan for plan in plans if plan.id in shorter}
     if any(plan.length_matters for plan in longer.values()):
         log.warning(
-            "Trials whose cosine step or stop depends on the number of rounds start again. With "
-            "server.step.rounds and metrics.every set from the first, they would go on."
+            "Trials whose cosine step, stop or adaptive attack depends on the number of rounds "
+            "start again. With server.step.rounds and metrics.every set from the first, a step "
+            "and a stop would go on."
         )
     for plan in longer.values():
         old, new = TrialFolder(folder, shorter[plan.id]), TrialFolder(folder, plan.id)

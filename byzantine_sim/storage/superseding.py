@@ -53,6 +53,8 @@ def _reasons(
         yield from _first_corrections(trial, plan)
     if revision < 2 and not plan.workers.training.objective.as_in_first_release:
         yield "version 0.1.0 did not train or score this model and data as plain PyTorch does"
+    if revision < 3 and not plan.master.countable:
+        yield "version 0.1.0 counted overrun rounds as if temporal had no memory"
     if not plan.has_plug_ins:
         return
     if edited := sources.changed(ran) if revision else sources.edited_since(written, dates()):

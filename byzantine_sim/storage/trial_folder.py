@@ -112,7 +112,7 @@ class TrialFolder:
             # A round's ground truth stands beside its scores. Round 0 is the start, and has none.
             at = history.metrics["round"] - first + 1
             beside = {k: np.append(np.nan, history.truth[k])[at] for k in BESIDE_METRICS}
-            totals = {key: int(history.truth[key].sum()) for key in (*_MESSAGES, *_ROUNDS)}
+            totals = {key: history.truth[key].sum().item() for key in (*_MESSAGES, *_ROUNDS)}
             stretch = {"metrics": history.metrics | beside, "truth": history.truth}
             if history.per_worker is not None:
                 stretch["per_worker"] = history.per_worker

@@ -83,8 +83,11 @@ class Search:
         self._table, self._tell = _one_trial(scenario), tell
         first = planner.plan(Variant({}, self._table))
         self._first, self._seeds = first, range(first.seed, first.seed + options.seeds)
-        if first.threat.scope.named is not None:
-            raise InputError("breakdown varies link.p, and link.workers fixes it. Remove that key.")
+        if first.threat.scope.names_links:
+            raise InputError(
+                "breakdown varies link.p from no attack upwards, and link.workers or link.always "
+                "names links that are hit at any p. Remove that key."
+            )
         self._high = min(options.high, first.threat.scope.highest_p)
         if options.low >= self._high:
             raise InputError(f"low is {options.low:g}, and must be less than high, {self._high:g}.")
@@ -172,7 +175,7 @@ class Search:
             self._plans[seed] = self._planner.plan(Variant({}, table))
         plan = at_p(self._plans[seed], p)
         with located(f"{self._planner.scenario.name}: server.aggregate"):  # f may have grown
-            plan.master.recipe.pipeline().check(plan.master.sampled, plan.master.recipe.f)
+            plan.master.recipe.pipeline().check(plan.master.rows, plan.master.recipe.f)
         return plan
 
     def _judge(self, seed: int, p: float, start: float, end: float) -> Probe:

@@ -28,6 +28,8 @@ def failure(plan: Plan, overrun: Chance) -> str:
     recipe, threat, optimum = plan.master.recipe, plan.threat, plan.known.optimum
     independent = threat.scope.name != "markov" and threat.direction == "up" and overrun.exact
     passes_on = all(stage.transparent for stage in recipe.stages)
+    if threat.scope.always:
+        return ""
     if optimum is None or not (independent and passes_on and is_plain_decay(recipe.step)):
         return ""
     start, edge = length(plan.master.start - optimum), recipe.domain.clearance(optimum)

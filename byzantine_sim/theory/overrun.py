@@ -26,16 +26,26 @@ def automatic_f(
     threat: Threat, workers: int, sampled: int, pipeline: Pipeline, capped: bool = False
 ) -> int:
     """Only links on which a forgery would pass authentication count."""
-    most = max(pipeline.max_f(sampled), 0)
-    if threat.scope.name == "fixed":
-        count = int(threat.forgeable_links(workers).sum())
-        return min(count, most) if capped or sampled < workers or not pipeline.uses_f else count
+    rows, scope = pipeline.rows(workers, sampled), threat.scope
+    most, open_links = max(pipeline.max_f(rows), 0), threat.open_links(workers)
+    fixed = int((scope.fixed_links(workers) & open_links).sum())
+    if scope.name == "fixed" or pipeline.f_is_of_links:
+        return min(fixed, most) if capped or rows < workers or not pipeline.uses_f else fixed
     if not pipeline.uses_f:
         most = min(most, pipeline.tolerance(sampled, 0))
-    links = min(sampled, int(threat.open_links(workers).sum()))
-    if (p := _hit_either_way(threat)) == 0 or (most := min(most, links)) == 0:
-        return 0
-    return int(np.count_nonzero(_binomial_tail(np.arange(most), links, p) > _RISK))
+    links = min(sampled, int(open_links.sum()))
+    if (p := _hit_either_way(threat)) == 0 or (most := min(most, links)) <= fixed:
+        return min(fixed, most)
+    tails = _binomial_tail(np.arange(most - fixed), links - fixed, p)
+    return fixed + int(np.count_nonzero(tails > _RISK))
+
+
+def countable(threat: Threat, pipeline: Pipeline, workers: int) -> bool:
+    """Whether a round's bad messages are the bad rows that the rule gets. Where a pre-step
+    remembers, a forgery may do nothing in its own round, and go on doing harm in later ones.
+    """
+    same_rows = threat.scope.name == "fixed" and not pipeline.recalls
+    return not pipeline.remembers or same_rows or not threat.gets_through(workers)
 
 
 def at_p(plan: Plan, p: float) -> Plan:
@@ -45,7 +55,9 @@ def at_p(plan: Plan, p: float) -> Plan:
     if plan.automatic_f:
         f = automatic_f(threat, master.workers, master.sampled, recipe.pipeline(), capped=True)
         recipe = replace(recipe, f=f)
-    master, known = replace(master, recipe=recipe), replace(plan.known, server=recipe)
+    can_count = countable(threat, recipe.pipeline(), master.workers)
+    master = replace(master, recipe=recipe, countable=can_count)
+    known = replace(plan.known, server=recipe)
     return replace(plan, threat=threat, master=master, known=known, honest=None)
 
 
@@ -74,9 +86,13 @@ def probability(threat: Threat, master: MasterSpec) -> Chance:
     return Chance(min(float(shares[overrun].sum()), 1.0), exact=False)
 
 
-def lingers(plan: Plan) -> bool:
-    """Whether poison in the momentum adds bad rows, in numbers that only a run can tell."""
-    return plan.workers.poisonable and plan.threat.scope.name != "fixed"
+def why_unknown(plan: Plan) -> str:
+    """Why the effective p cannot be told from the hits. Empty if it can."""
+    if not plan.master.countable:
+        return "a pre-step remembers earlier rounds, so one round's hits tell no effective p"
+    if plan.workers.poisonable and plan.threat.scope.name != "fixed":
+        return "a forged model stays in a worker's momentum, so only a run tells the effective p"
+    return ""
 
 
 def withstood(master: MasterSpec) -> int:
@@ -94,11 +110,12 @@ def withstood(master: MasterSpec) -> int:
 
 def more_hit_than(count: int, threat: Threat, workers: int) -> float:
     """The share of rounds in which more than ``count`` links are hit."""
-    if threat.scope.name == "fixed":
-        return float(threat.scope.fixed_links(workers).sum() > count)
+    count -= (fixed := int(threat.scope.fixed_links(workers).sum()))
+    if count < 0 or count >= workers - fixed or threat.scope.name == "fixed":
+        return float(count < 0)
     if threat.scope.name == "round":
-        return _hit_either_way(threat) if count < workers else 0.0
-    return float(_binomial_tail(np.array(count), workers, _hit_either_way(threat)))
+        return _hit_either_way(threat)
+    return float(_binomial_tail(np.array(count), workers - fixed, _hit_either_way(threat)))
 
 
 def _hit_either_way(threat: Threat) -> float:
@@ -125,10 +142,10 @@ def _arrivals(
     rounds, _ = shape = int(np.clip(600_000 // workers, 200, 30_000)), workers
 
     def hits(attacked: bool) -> Array:
-        if scope.name == "fixed":
-            hit = scope.fixed_links(workers)
-        else:  # in any one round, a Markov link is hit as often as an independent one
-            hit = rng.random((rounds, 1) if scope.name == "round" else shape) < scope.p
+        hit = scope.fixed_links(workers)
+        # In any one round, a Markov link is hit as often as an independent one.
+        if scope.name != "fixed":
+            hit = hit | (rng.random((rounds, 1) if scope.name == "round" else shape) < scope.p)
         return np.broadcast_to(hit & attacked, shape)
 
     up, down = hits(threat.attacks("up")), hits(threat.attacks("down"))

@@ -24,7 +24,7 @@ class Assessment:
     effective_p: float | None
     effective_p_exact: bool
     f: int
-    withstands: int
+    withstands: int | None
     gamma: float | None
     bound: float | None
     verdict: Verdict
@@ -54,11 +54,8 @@ def assess(plan: Plan) -> Assessment:
             f"{geometry.threshold:.4g}, so the expected ‖x − x*‖² goes to 0, and is at most "
             f"{theorem_bound(gamma, plan.rounds):.3g} after {plan.rounds:,} rounds"
         )
-    if unknown := overrun.lingers(plan):
-        reason += (
-            "; a forged model stays in a worker's momentum, so only a run tells the effective p"
-        )
-        gamma = None
+    if unknown := overrun.why_unknown(plan):
+        reason, gamma = f"{reason}; {unknown}", None
     return Assessment(
         cos_phi=geometry.cos_phi,
         threshold=geometry.threshold,
@@ -66,7 +63,7 @@ def assess(plan: Plan) -> Assessment:
         effective_p=None if unknown else effective.value,
         effective_p_exact=effective.exact and not unknown,
         f=recipe.f,
-        withstands=overrun.withstood(master),
+        withstands=overrun.withstood(master) if master.countable else None,
         gamma=gamma,
         bound=None if gamma is None else theorem_bound(gamma, plan.rounds),
         verdict=verdict,
@@ -79,8 +76,10 @@ def critical_p(plan: Plan) -> float | None:
     that cannot be known, or if the optimizer is not NSM, whose threshold it is.
     """
     threshold, threat = plan.geometry.threshold, plan.threat
-    unknown = plan.workers.training.momentum and threat.attacks("down")
-    if unknown or threat.scope.named is not None or type(plan.master.recipe.optimizer) is not NSM:
+    recipe = plan.master.recipe
+    poisonable = plan.workers.training.momentum and threat.attacks("down")
+    unknown = poisonable or not overrun.at_p(plan, threat.scope.highest_p).master.countable
+    if unknown or threat.scope.names_links or type(recipe.optimizer) is not NSM:
         return None
 
     def chance(p: float) -> overrun.Chance:
@@ -104,6 +103,9 @@ def unmet_assumption(plan: Plan) -> str:
         "the theorem is about nsm": not isinstance(recipe.optimizer, NSM),
         geometry.doubt: bool(geometry.doubt),
         "the domain is unbounded": math.isinf(geometry.diameter),
+        "the theorem is about the mean of a round's messages, and this mean is of estimates": (
+            recipe.pipeline().recalls and recipe.pipeline().linear
+        ),
         "the theorem is about the plain mean, and other rules are biased when shards differ": (
             not recipe.only_mean
         ),

@@ -27,6 +27,7 @@ from byzantine_sim.server.aggregation.pipeline import Aggregate, Pipeline
 from byzantine_sim.server.aggregation.spectral import CovarianceFilter, DivideAndConquer
 from byzantine_sim.server.aggregation.stage import Context, PreStep, Rule
 from byzantine_sim.server.aggregation.subsets import MinimumDiameter, SmallestEigenvalue
+from byzantine_sim.server.aggregation.tracking import Track
 
 __all__ = ["PRE_STEPS", "RULES", "Aggregate", "Context", "Mean", "Pipeline", "PreStep", "Rule"]
 
@@ -56,4 +57,5 @@ PRE_STEPS: dict[str, type[PreStep]] = {
     "nnm": NearestNeighbourMixing,
     "bucketing": Bucketing,
     "temporal": Temporal,
+    "track": Track,
 }

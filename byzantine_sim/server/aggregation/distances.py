@@ -12,12 +12,14 @@ _LOW, _HIGH = 1e-100, 1e100
 
 
 def lengths(rows: Array, origin: Array | None = None) -> Array:
-    """Each row's distance from ``origin`` in float64; infinite only if float64 cannot hold it."""
+    """Each row's distance from ``origin``, which may be one for each, in float64. It is infinite
+    only if float64 cannot hold it.
+    """
 
     def squares(columns: slice) -> Array:
         block = rows[:, columns].astype(np.float64, copy=False)
         if origin is not None:
-            block = block - origin[columns]
+            block = block - origin[..., columns]
         sums: Array = np.vecdot(block, block)
         return sums
 
@@ -25,7 +27,8 @@ def lengths(rows: Array, origin: Array | None = None) -> Array:
     result: Array = np.sqrt(squared)
     if rows.dtype == np.float64 and not (squared.min() > _LOW and squared.max() < _HIGH):
         for i in np.flatnonzero((squared <= _LOW) | (squared >= _HIGH)):
-            result[i] = length(rows[i] if origin is None else rows[i] - origin)
+            own = 0 if origin is None else origin if origin.ndim == 1 else origin[i]
+            result[i] = length(rows[i] - own)
     return result
 
 

@@ -58,6 +58,10 @@ class Temporal(PreStep):
 
     uses_f = False
 
+    @property
+    def remembers(self) -> bool:
+        return self.window > 1
+
     def __call__(self, rows: Array, context: Context) -> Array:
         workers = np.asarray(context.workers)
         history, heard = self._memory(context.state, int(workers.max()) + 1, rows)

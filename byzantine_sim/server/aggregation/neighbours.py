@@ -30,7 +30,7 @@ class Krum(_KrumFamily):
     """The row with the least sum of squared distances to its n − f − 2 nearest others."""
 
     def __call__(self, rows: Array, context: Context) -> Array:
-        best = _krum_scores(squared_distances(rows), context.f).argmin()
+        best = krum_scores(squared_distances(rows), context.f).argmin()
         context.keep(best)
         winner: Array = rows[best].copy()
         return winner
@@ -47,7 +47,7 @@ class MultiKrum(_KrumFamily):
 
     def __call__(self, rows: Array, context: Context) -> Array:
         count = min(self.m or len(rows), len(rows) - context.f)
-        scores = _krum_scores(squared_distances(rows), context.f)
+        scores = krum_scores(squared_distances(rows), context.f)
         return average_kept(rows, smallest(scores, count), context)
 
     def objection(self, n: int, f: int, workers: int) -> str | None:
@@ -72,7 +72,7 @@ class Bulyan(_KrumFamily):
         left = list(range(n))
         winners = []
         for _ in range(n - 2 * f):
-            winners.append(left.pop(_krum_scores(squared[left][:, left], f).argmin()))
+            winners.append(left.pop(krum_scores(squared[left][:, left], f).argmin()))
         context.keep(winners)
         return mean_around_median(rows[sorted(winners)], n - 4 * f)
 
@@ -118,7 +118,7 @@ class NearestNeighbourMixing(HonestMajority, Mixing):
         return distance_bytes(n, d, itemsize)
 
 
-def _krum_scores(squared: Array, f: int) -> Array:
+def krum_scores(squared: Array, f: int) -> Array:
     neighbours = max(1, len(squared) - f - 2)
     scores: Array = np.sort(squared)[:, 1 : neighbours + 1].sum(axis=1)
     return scores

@@ -94,16 +94,16 @@ class GradientElimination(HonestMajority, Rule):
         return average_kept(rows, smallest(lengths(rows), len(rows) - context.f), context)
 
 
-def clip(rows: Array, norms: Array, radius: float) -> Array:
-    """The rows, with those whose norm exceeds ``radius`` shortened to it."""
+def clip(rows: Array, norms: Array, radius: float | Array) -> Array:
+    """The rows, with those whose norm exceeds ``radius`` shortened to it. Each may have its own."""
     return _resize(rows, norms, norms > radius, radius)
 
 
-def _resize(rows: Array, norms: Array, chosen: Array, target: float) -> Array:
+def _resize(rows: Array, norms: Array, chosen: Array, target: float | Array) -> Array:
     factors = np.divide(target, norms, out=np.ones(len(rows)), where=chosen)
     resized: Array = rows * factors.astype(rows.dtype)[:, None]
     limits = np.finfo(rows.dtype)
     # The factor for a huge or a tiny row is beyond the dtype, although the result is not.
     for i in np.flatnonzero((factors < limits.tiny) | (factors > 1 / limits.tiny)):
-        resized[i] = unit(rows[i].astype(np.float64)) * target
+        resized[i] = unit(rows[i].astype(np.float64)) * np.broadcast_to(target, len(rows))[i]
     return resized

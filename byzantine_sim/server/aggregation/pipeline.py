@@ -37,18 +37,35 @@ class Pipeline:
         for stage, name in zip(stages[:-1], names[:-1], strict=True):
             if not isinstance(stage, PreStep):
                 raise ValueError(f"{name} is a rule, so it can only be the last entry")
+            if stage.recalls and any(earlier.merges for earlier in self._pre_steps):
+                raise ValueError(
+                    f"{name} follows each worker's own messages, so it must come before any "
+                    "pre-step that merges them"
+                )
             self._pre_steps.append(stage)
         self.stages = tuple(stages)
         self.names = tuple(names)
         self.seed = seed
         self.state: list[dict[str, Any]] = [{} for _ in stages]
         self.uses_f = any(stage.uses_f for stage in stages)
+        self.remembers = any(step.remembers for step in self._pre_steps)
+        self.recalls = any(step.recalls for step in self._pre_steps)
         self._max_f: dict[int, int] = {}
 
     @property
     def linear(self) -> bool:
         """Whether it ends in the mean, which is the one rule that weights its rows."""
         return self._rule.linear
+
+    @property
+    def f_is_of_links(self) -> bool:
+        """Whether f is used only on the estimates of all workers, and never on one round's rows."""
+        first = next((step for step in self._pre_steps if step.recalls or step.uses_f), None)
+        return first is not None and first.recalls
+
+    def rows(self, workers: int, sampled: int) -> int:
+        """How many rows f is meant for, when so many of the workers are asked in a round."""
+        return workers if self.f_is_of_links else sampled
 
     def max_f(self, n: int) -> int:
         """The largest f that n rows allow, or -1 if they are too few for any."""
@@ -104,26 +121,36 @@ class Pipeline:
         return sum(stage.scratch_bytes(rows, d, itemsize) for stage, rows in self._rows_in(n))
 
     def __call__(
-        self, rows: Array, f: int, workers: Array, round: int, weights: Array | None = None
+        self,
+        rows: Array,
+        f: int,
+        workers: Array,
+        round: int,
+        weights: Array | None = None,
+        gamma: float = 1.0,
     ) -> Aggregate:
         """Aggregate one or more finite rows, which come from distinct ``workers``.
 
         Overflow is expected and dealt with, so call this under ``np.errstate(all="ignore")``.
         """
+        asked = f
         if f:
             f = max(0, min(f, self.max_f(len(rows))))
         unmerged = None
         trail: list[tuple[Context, int, int]] = []
         for index, step in enumerate(self._pre_steps):
-            stream = self.seed, index
-            context = Context(f, workers, round, self.state[index], stream, unmerged, weights)
+            state, stream = self.state[index], (self.seed, index)
+            context = Context(f, workers, round, state, stream, unmerged, weights, gamma)
             last = index == len(self._pre_steps) - 1
             if last and isinstance(step, Mixing) and isinstance(self._rule, OrderStatistic):
                 # Together, the two never need the mixed rows all at once.
                 return Aggregate(self._rule.of_means(step.sources(rows, context), rows, f), f, None)
             result = step(rows, context)
             trail.append((context, len(rows), len(result)))
-            if context.kept is not None:
+            if step.recalls:
+                workers, weights = context.workers, context.weights
+                f = asked and max(0, min(asked, self._max_f_after(index, len(result))))
+            elif context.kept is not None:
                 workers = np.asarray(workers)[context.kept]
                 weights = None if weights is None else weights[context.kept]
             elif len(result) != len(rows) or step.merges:
@@ -134,7 +161,7 @@ class Pipeline:
                 f = max(0, min(f, self._max_f_after(index, len(result))))
             rows = result
         stream = self.seed, len(trail)
-        context = Context(f, workers, round, self.state[-1], stream, unmerged, weights)
+        context = Context(f, workers, round, self.state[-1], stream, unmerged, weights, gamma)
         vector = self._rule(rows, context)
         return Aggregate(vector, f, None if context.kept is None else _trace(context.kept, trail))
 

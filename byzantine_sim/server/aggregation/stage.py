@@ -1,7 +1,7 @@
 """What a rule or a pre-step is, and what it is told."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ class Context:
     Attributes:
         f: The number of bad rows to withstand in this call.
         round: The round's number.
+        gamma: The round's step size.
         workers: The worker index of each row. After a pre-step that merges rows, such as
             ``bucketing``, the rows are numbered from 0 instead.
         weights: With FedAvg's weighting and uneven shards, the sample count behind each row.
@@ -24,7 +25,7 @@ class Context:
     """
 
     __slots__ = (
-        *("f", "round", "workers", "weights", "state", "kept", "sources", "unmerged"),
+        *("f", "round", "gamma", "workers", "weights", "state", "kept", "sources", "unmerged"),
         *("_stream", "_rng"),
     )
 
@@ -37,11 +38,13 @@ class Context:
         stream: tuple[int, int] = (0, 0),
         unmerged: tuple[Array, Array] | None = None,
         weights: Array | None = None,
+        gamma: float = 1.0,
     ) -> None:
         self.f = f
         self.workers = workers
         self.weights = weights
         self.round = round
+        self.gamma = gamma
         self.state = state
         self.kept: Array | None = None
         # Set by a pre-step whose output row i is made of the input rows j with sources[i, j].
@@ -68,6 +71,13 @@ class Context:
         self.kept = np.flatnonzero(chosen) if chosen.dtype == bool else chosen.astype(np.intp)
 
 
+class Expectation(NamedTuple):
+    """What a stage measures each worker's next row from, and how far off still passes for near."""
+
+    centres: Array
+    radii: Array
+
+
 class Stage(ABC):
     """One entry of ``server.aggregate``. The defaults suit a stage of which nothing is known."""
 
@@ -86,6 +96,10 @@ class Stage(ABC):
 
     def objection(self, n: int, f: int, workers: int) -> str | None:
         """Any other reason not to serve n rows from so many workers, to follow the name."""
+        return None
+
+    def expectation(self, state: dict[str, Any], gamma: float) -> Expectation | None:
+        """What an adversary that knows this state can tell of the next round."""
         return None
 
     def scratch_bytes(self, n: int, d: int, itemsize: int) -> int:
@@ -113,6 +127,13 @@ class PreStep(Stage):
     bounds: ClassVar[bool] = False
     # Whether one bad row more than f gets into every row, whatever comes before or after.
     spreads: ClassVar[bool] = False
+    # Whether it returns a row for every worker heard so far, and says whose in the context.
+    recalls: ClassVar[bool] = False
+
+    @property
+    def remembers(self) -> bool:
+        """Whether its rows hold earlier messages too, so that this round's hits tell nothing."""
+        return self.recalls
 
     def rows_out(self, n: int) -> int:
         return n

@@ -1,0 +1,57 @@
+"""The moves that a planning adversary chooses among."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import NamedTuple, get_args
+
+from byzantine_sim.link import blind, directed, stealthy
+from byzantine_sim.link.interception import Attack
+from byzantine_sim.link.push import Heading, Push
+
+
+class Move(NamedTuple):
+    """A kind of attack, and its strength if it has one. Checkpoints hold these."""
+
+    kind: str
+    strength: float = 0.0
+
+
+# For each kind, the attack at a given strength, and the strengths that are always tried. Where
+# rehearsals cannot tell them apart, as in rounds with no hit, the earlier one goes on.
+_KINDS: dict[str, tuple[Callable[[float], Attack], tuple[float, ...]]] = {
+    "away": (directed.Away, (1e8,)),
+    "away across": (lambda _: directed.Away(), (0,)),
+    "zero uphill": (partial(Push, "zero", "uphill"), (1e6, 0.9)),
+    "mean uphill": (partial(Push, "mean", "uphill"), (0.7, 1.5)),
+    "mean victim": (partial(Push, "mean", "victim"), (1,)),
+    **{f"push {way}": (partial(Push, "expected", way), (0.99, 1e6)) for way in get_args(Heading)},
+    "reverse": (directed.Reverse, (1, 100)),
+    "sign-flip": (blind.SignFlip, (1, 10)),
+    "ipm": (stealthy.InnerProduct, (2,)),
+    "alie": (stealthy.LittleIsEnough, (0.7, 1.5, -1.5, 1e6)),
+    "fang": (stealthy.Fang, (0.1,)),
+    "rop": (stealthy.RelocatedOrthogonal, (1,)),
+    "gaussian": (blind.Gaussian, (1e6,)),
+    "constant": (blind.Constant, (1e6,)),
+    "min-max": (lambda _: stealthy.MinMax(), (0,)),
+    "min-sum": (lambda _: stealthy.MinSum(), (0,)),
+    "fang-krum": (lambda _: stealthy.FangKrum(), (0,)),
+    "mimic": (lambda _: stealthy.Mimic(), (0,)),
+    "choosing mimic": (lambda _: stealthy.Mimic(warmup=1), (0,)),
+    "outward": (lambda _: directed.Outward(), (0,)),
+    "shift-back": (lambda _: directed.ShiftBack(), (0,)),
+    "drop": (lambda _: blind.Drop(), (0,)),
+    "wait": (lambda _: blind.SignFlip(-1), (0,)),
+}
+
+STARVE, INFLATE, WAIT = Move("push uphill", 1e-3), Move("push apart", 1e6), Move("wait")
+
+
+def moves(knows_optimum: bool) -> list[Move]:
+    every = [*(Move(kind, each) for kind, (_, tried) in _KINDS.items() for each in tried), STARVE]
+    return [move for move in every if knows_optimum or not attack_of(move).needs_optimum]
+
+
+@lru_cache(maxsize=256)
+def attack_of(move: Move) -> Attack:
+    return _KINDS[move.kind][0](move.strength)

@@ -1,0 +1,64 @@
+"""The adversary's own copy of a trial, on which it rehearses the rounds to come."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from byzantine_sim.link.authentication import Keys
+from byzantine_sim.link.link import Link
+from byzantine_sim.link.messages import Broadcast
+from byzantine_sim.server.numerics.vectors import Array, length
+from byzantine_sim.simulation.endpoints import MasterEnd, WorkerEnd
+from byzantine_sim.simulation.ledger import Schedule
+from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.workers.data import Dataset
+from byzantine_sim.workers.shards import Shards
+
+
+class Foresight:
+    """Draws are keyed by the round, so a rehearsal is exactly what the trial would do.
+
+    The adversary lacks the real keys, and its copy uses keys of its own making. So with
+    authentication, a rehearsal loses the messages that are in flight when it begins.
+    """
+
+    def __init__(self, plan: Plan, data: Dataset | None, threads: int) -> None:
+        self._plan, self._threads = plan, threads
+        everyone, parts = range(plan.master.workers), plan.split.parts(data)
+        self._data = data and replace(data, test=None)
+        self._shards = Shards.cut(data.train if data else None, parts, everyone)
+        self._weights = plan.split.weights(parts)
+        self._objective = plan.workers.training.objective.on_threads(threads)
+        self._by_accuracy = self._objective.has_accuracy and bool(data and data.test)
+        self._keys = Keys.derive(b"", everyone) if plan.threat.authenticate else None
+
+    def brief(self, link: Link, broadcast: Broadcast) -> None:
+        """Let the link's adversary plan, from the state in which this round begins."""
+        t, master = broadcast.round, self._plan.master
+        end = min((r for r in master.briefings if r > t), default=self._plan.rounds + 1)
+        link.plan(range(t, end), partial(self._foresee, broadcast, link.state()))
+
+    def _foresee(
+        self, now: Broadcast, link_state: dict[str, Any], attack_state: dict[str, Any], rounds: int
+    ) -> tuple[float, ...]:
+        plan, keys, last = self._plan, self._keys, now.round - 1 + rounds
+        spec = replace(plan.master, schedule=Schedule(last, last))
+        master = MasterEnd(spec, keys, now.server_state)
+        workers = WorkerEnd(plan.workers, self._shards, keys, now.worker_state, self._threads)
+        link = Link(plan.threat, plan.known, keys)
+        link.restore({**link_state, "attack": {"up": attack_state}})
+        while master.status == "unfinished":
+            broadcast = master.broadcast()
+            master.receive(link.send_up(broadcast, [workers.answer(broadcast)]))
+        return (math.inf,) if master.status == "diverged" else self._harm(master.master.x)
+
+    def _harm(self, x: Array) -> tuple[float, ...]:
+        """By what a run is judged by, but with the training samples in place of the test set."""
+        optimum = self._plan.known.optimum
+        if optimum is not None and not self._by_accuracy:
+            return (length(x - optimum),)
+        scores = self._objective.scores(x, self._data, self._weights)
+        loss = math.inf if math.isnan(scores.loss) else scores.loss
+        wrong = 1.0 if math.isnan(scores.train_accuracy) else 1 - scores.train_accuracy
+        return (wrong, loss) if self._by_accuracy else (loss,)
