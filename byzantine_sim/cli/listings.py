@@ -15,6 +15,7 @@ from byzantine_sim.simulation.metrics import HONEST_METRICS
 from byzantine_sim.studies import comparison, fairness
 from byzantine_sim.studies.claims import Claim
 from byzantine_sim.studies.groups import Group, metric_name, own_metrics
+from byzantine_sim.studies.headline import headline
 
 _MOST_ROWS = 40
 _SHOWN = ("loss", "distance_sq", "accuracy", *HONEST_METRICS)
@@ -39,6 +40,8 @@ def show_result(terminal: Terminal, result: Result) -> None:
     if (ranking := comparison.ranking(result)) is not None:
         shown = [rank.group for rank in ranking]
         columns = [
+            *[_column("condition", (rank.condition for rank in ranking))]
+            * bool(ranking[0].condition),
             _column("defence", (rank.defence for rank in ranking)),
             *fairness.chosen_columns(result, shown),
             _column(f"worst {_heading(metric)}", (group.median_text(metric) for group in shown)),
@@ -50,7 +53,7 @@ def show_result(terminal: Terminal, result: Result) -> None:
     cells = zip(*(column.cells for column in columns), strict=True)
     rows = [["\n".join(filter(None, cell)) for cell in row] for row in cells]
     _print(terminal, [column.heading for column in columns], rows)
-    terminal.say(comparison.headline(result), "bold")
+    terminal.say(headline(result), "bold")
 
 
 def _settings_columns(result: Result, metric: str) -> list[fairness.Column]:

@@ -12,17 +12,20 @@ from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import BLUE, SMALL, VERMILION, Picture, fitted, spaced
 from byzantine_sim.report.curves import CROSS, MOST_LINES
 from byzantine_sim.report.scale import Scale, joined
-from byzantine_sim.studies.comparison import Rank, axes, defence_keys, mishaps
+from byzantine_sim.studies.comparison import Rank, axes, by_condition, defence_keys, mishaps
 from byzantine_sim.studies.groups import ATTACK, Group, metric_name, worst_value
 
 _MOST_LABELS, _MOST_WRITTEN_COLUMNS = 30, 13
 _UNKNOWN = "#DDDDDD"
 
 
-def tournament(every: Sequence[Group], ranks: Sequence[Rank], metric: str) -> Picture:
+def tournament(
+    every: Sequence[Group], ranks: Sequence[Rank], metric: str, name: str = "heat-map"
+) -> Picture:
+    """``ranks`` are those of one condition."""
     keys, attacks, top = defence_keys(every), axes(every)[ATTACK], ranks[:_MOST_LABELS]
     met = {(group.label(keys), group.labels[ATTACK]): group for group in every}
-    cells = [[rank.group, *(met.get((rank.defence, a)) for a in attacks)] for rank in top]
+    cells = [[rank.group, *(met.get((rank.group.label(keys), a)) for a in attacks)] for rank in top]
     columns = ["worst case", *attacks]
     if top[0].group.control:
         cells = [[*row, rank.group.control] for row, rank in zip(cells, top, strict=True)]
@@ -32,17 +35,44 @@ def tournament(every: Sequence[Group], ranks: Sequence[Rank], metric: str) -> Pi
         ax.axvline(gap, color="white", linewidth=7, zorder=1)
     ax.get_xticklabels()[0].set_fontweight("bold")
     for row, rank in enumerate(top):
-        if math.isnan(rank.worst):
-            continue
-        corner = attacks.index(rank.attack) + 0.56, row - 0.42
-        for colour, width in (("white", 3.0), (VERMILION, 1.6)):
-            ax.add_patch(
-                Rectangle(corner, 0.88, 0.84, fill=False, color=colour, lw=width, zorder=2)
-            )
-    ax.set_title("Defences ranked by their worst attack, which is outlined", loc="left", pad=10)
+        if not math.isnan(rank.worst):
+            _outline(ax, row, attacks.index(rank.attack) + 1)
+    title = "Defences ranked by their worst attack, which is outlined"
+    ax.set_title(
+        "\n".join(filter(None, [title, fitted(top[0].condition, 70, 1)])), loc="left", pad=10
+    )
     if len(top) < len(ranks):
         caption += f" These are the best {len(top)} of {len(ranks):,} defences."
+    return Picture(name, ax.figure.figure, caption)
+
+
+def worst_cases(ranks: Sequence[Rank], metric: str) -> Picture:
+    """Each defence under each condition. Rows have more room, so they get the longer list."""
+    apart, met = by_condition(ranks), {(rank.condition, rank.defence): rank.group for rank in ranks}
+    rows, columns = list(apart), list(dict.fromkeys(rank.defence for rank in ranks))
+    cells = [[met.get((condition, defence)) for defence in columns] for condition in rows]
+    best = [
+        (row, columns.index(rank.defence))
+        for row, rivals in enumerate(apart.values())
+        for rank in rivals
+        if math.isfinite(rank.worst) and rank.worst == rivals[0].worst
+    ]
+    if len(columns) > len(rows):
+        rows, columns, cells = columns, rows, list(map(list, zip(*cells, strict=True)))
+        best = [(column, row) for row, column in best]
+    ax, caption = _heat(cells, rows, columns, metric)
+    for place in best:
+        _outline(ax, *place)
+    ax.set_title(
+        "Worst cases over the attacks; each condition's best is outlined", loc="left", pad=10
+    )
     return Picture("heat-map", ax.figure.figure, caption)
+
+
+def _outline(ax: Axes, row: int, column: int) -> None:
+    for colour, width in (("white", 3.0), (VERMILION, 1.6)):
+        corner = column - 0.44, row - 0.42
+        ax.add_patch(Rectangle(corner, 0.88, 0.84, fill=False, color=colour, lw=width, zorder=2))
 
 
 def heat_map(every: Sequence[Group], metric: str) -> Picture | None:

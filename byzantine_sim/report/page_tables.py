@@ -60,6 +60,7 @@ def ranking_table(result: RunRecord, ranks: Sequence[Rank], metric: str) -> Tabl
     shown = [rank.group for rank in top]
     worst = Cell("worst case", "number", f"median final {metric_name(metric)}")
     columns = [
+        *[(Cell("condition"), [Cell(rank.condition) for rank in top])] * bool(top[0].condition),
         (Cell("defence"), [Cell(rank.defence) for rank in top]),
         *_added(fairness.chosen_columns(result, shown), "choice"),
         (worst, [_median(group, metric) for group in shown]),

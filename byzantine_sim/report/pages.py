@@ -2,7 +2,7 @@
 
 import base64
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,8 +23,11 @@ from byzantine_sim.studies import comparison
 from byzantine_sim.studies.breaking_point import BreakingPoint
 from byzantine_sim.studies.comparison import Rank, groups, main_metric, ranking
 from byzantine_sim.studies.groups import Group, own_metrics
+from byzantine_sim.studies.headline import headline
 
+_BY_CONDITION = [f"heat-map-{number}" for number in range(1, 5)]
 _FIGURES = {"heat-map", "profile", "timeline", "workers", *(f"curves-{m}" for m in BUILT_IN)}
+_FIGURES |= {*_BY_CONDITION}
 _TEMPLATES = Environment(
     loader=PackageLoader("byzantine_sim", "report"),
     autoescape=True,
@@ -49,7 +52,7 @@ def write_report(result: RunRecord) -> Path:
     metrics = dict.fromkeys([metric, *own_metrics(every), *["loss"] * (len(every) <= MOST_LINES)])
     sections = {
         "curves": [curves(_ranked(every, ranks), each) for each in metrics],
-        "overview": [_overview(every, ranks, metric)],
+        "overview": list(_overviews(every, ranks, metric)),
         "workers": [worker_spread(comparison.best_first(every, metric))],
         "timeline": [timeline(every)],
     }
@@ -76,7 +79,7 @@ def write_report(result: RunRecord) -> Path:
 def notebook_html(result: RunRecord) -> str:
     """The answer, its table and the main figure, as a fragment that needs no other file."""
     every, metric, ranks = groups(result), main_metric(result), ranking(result)
-    picture = _overview(every, ranks, metric) or curves(every, metric)
+    picture = next(_overviews(every, ranks, metric), None) or curves(every, metric)
     image = _image(picture) if picture else None
     return _render("notebook.html", **_answer(result, every, ranks, metric), image=image)
 
@@ -101,26 +104,36 @@ def _answer(
 ) -> dict[str, Any]:
     return {
         "title": result.summary["title"],
-        "headline": comparison.headline(result),
+        "headline": headline(result),
         "notes": page_tables.notes(result),
         "statuses": set(comparison.outcomes(every, metric)),
         "ranking": page_tables.ranking_table(result, ranks, metric) if ranks else None,
+        "conditions": bool(ranks and ranks[0].condition),
         "settings": page_tables.settings_table(result, every, metric),
     }
 
 
-def _overview(every: Sequence[Group], ranks: Sequence[Rank] | None, metric: str) -> Picture | None:
+def _overviews(
+    every: Sequence[Group], ranks: Sequence[Rank] | None, metric: str
+) -> Iterator[Picture | None]:
     if not any(group.ended for group in every):
-        return None
-    if ranks:
-        return finals.tournament(every, ranks, metric)
-    return finals.heat_map(every, metric) or finals.profile(every, metric)
+        return
+    if not ranks:
+        yield finals.heat_map(every, metric) or finals.profile(every, metric)
+    elif len(apart := comparison.by_condition(ranks)) == 1:
+        yield finals.tournament(every, ranks, metric)
+    else:
+        yield finals.worst_cases(ranks, metric)
+        if len(apart) <= len(_BY_CONDITION):
+            for name, rivals in zip(_BY_CONDITION, apart.values(), strict=False):
+                yield finals.tournament(every, rivals, metric, name)
 
 
 def _ranked(every: Sequence[Group], ranks: Sequence[Rank] | None) -> Sequence[Group]:
     if not ranks:
         return every
-    places, keys = {rank.defence: i for i, rank in enumerate(ranks)}, comparison.defence_keys(every)
+    keys = comparison.defence_keys(every)
+    places = {rank.group.label(keys): i for i, rank in enumerate(ranks)}
     return sorted(every, key=lambda group: places[group.label(keys)])
 
 

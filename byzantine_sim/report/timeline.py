@@ -68,7 +68,13 @@ def timeline(every: Sequence[Group]) -> Picture | None:
         links.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
         links.tick_params(labelsize=SMALL, labelbottom=False, bottom=False)
         links.set_ylabel("worker", size=SMALL)
-        below.stairs(bins.overrun, rounds, fill=True, color=VERMILION)
+        if np.isnan(bins.overrun).any():
+            text = "not counted: a pre-step remembers earlier rounds"
+            below.text(
+                0.5, 0.5, text, size=SMALL, ha="center", va="center", transform=below.transAxes
+            )
+        else:
+            below.stairs(bins.overrun, rounds, fill=True, color=VERMILION)
         below.set(xlim=(rounds[0], rounds[-1]), ylim=(0, 1), yticks=[0, 1])
         below.set_ylabel("overrun", size=SMALL)
         below.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))

@@ -46,6 +46,14 @@ def notes(
         yield _of_pooling(task, count)
     if workers.weighting == "samples":
         yield from _of_scaled_rows(threat, task, master)
+    liars = scope.fixed_links(count) & threat.forgeable_links(count)
+    pipeline = master.recipe.pipeline()
+    unguarded = pipeline.recalls and not pipeline.tolerance(count, count)
+    if unguarded and liars.any() and threat.gets_through(count):
+        yield (
+            "track never corrects a link that is always hit, and one such row controls the mean. "
+            'Follow it with a robust rule, as in ["track", "caf"].'
+        )
     if link.burst != usual.burst and scope.name != "markov" and unswept("link.scope"):
         yield 'link.burst has no effect unless link.scope is "markov".'
     if isinstance(threat.attack, Mimic) and threat.attack.worker >= count:

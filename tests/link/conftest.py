@@ -20,7 +20,9 @@ def view():
             stages=(Mean(),), names=("mean",), f=0, optimizer=NSM(), step=Constant(), domain=Ball()
         )
         return Interception(
-            known=Knowledge(server=recipe, workers=len(messages), optimum=optimum, reach=40.0),
+            known=Knowledge(
+                server=recipe, workers=len(messages), start=0 * x, optimum=optimum, reach=40.0
+            ),
             direction="up",
             round=round,
             x=x,

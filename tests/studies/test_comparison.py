@@ -6,7 +6,8 @@ import sys
 import numpy as np
 import pytest
 
-from byzantine_sim.studies.comparison import groups, headline, main_metric, ranking
+from byzantine_sim.studies.comparison import groups, main_metric, ranking
+from byzantine_sim.studies.headline import headline
 
 TOURNAMENT = {"server.aggregate": ["mean", "median"], "link.attack": ["reverse", "ipm"]}
 
@@ -86,5 +87,5 @@ def test_attacks_alone_are_no_tournament(tiny):
 
 
 def test_the_answer_needs_no_matplotlib():
-    code = "import sys, byzantine_sim.studies.comparison; assert 'matplotlib' not in sys.modules"
+    code = "import sys, byzantine_sim.studies.headline; assert 'matplotlib' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
