@@ -98,6 +98,18 @@ PIPELINES: list[Any] = [
     *([step, "trimmed-mean"] for step in _PRE_STEPS),
 ]
 
+# The bundled tournament has more entrants than the release's had.
+_ENTRANTS = {
+    "sweep.server.aggregate": [
+        *("mean", ["normalize", "mean"], "median", "trimmed-mean", "krum", "multi-krum", "cge"),
+        ["nnm", "trimmed-mean"],
+    ],
+    "sweep.link.attack": [
+        *({"name": "away", "norm": 1e8}, {"name": "sign-flip", "scale": 10}),
+        *("ipm", "alie", "min-max", "fang", "mimic", "best-response"),
+    ],
+}
+
 # Between them, these put every kind of state into a checkpoint.
 _STATEFUL = _cases(
     {"server.aggregate": ["temporal", "centered-clipping"], "server.optimizer": "amsgrad"},
@@ -118,7 +130,7 @@ CASES = {
     "paper-linear": Case("paper-linear", {"rounds": 80}),
     "paper-logistic": Case("paper-logistic", {"rounds": 10, **_IMAGES}),
     "paper-threshold": Case("paper-threshold", {"rounds": 100, "sweep.seed": 2}),
-    "tournament": Case("tournament", {"rounds": 6, "sweep.seed": 1}, predict=False),
+    "tournament": Case("tournament", {"rounds": 6, "sweep.seed": 1, **_ENTRANTS}, predict=False),
     "rules": Case({**_SMALL, "server.f": 2, "sweep": {"server.aggregate": PIPELINES}}),
     "attacks": Case({**_SMALL, "sweep": {"link.attack": _AIMED + _BLIND}}),
     "downlink": Case(

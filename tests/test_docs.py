@@ -31,7 +31,7 @@ from tests.workers.problems.tutorials import Case, plain_loop
 ROOT = Path(__file__).parents[1]
 PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted(ROOT.glob("docs/*.md")))]
 FENCE = re.compile(r"^( *)(`{3,}|~{3,})([^\n]*)\n(.*?)^ *\2 *$", re.DOTALL | re.MULTILINE)
-ROUNDS, SEEDS, SAMPLES = 2, 2, 100
+ROUNDS, SEEDS, SAMPLES, ATTACKS = 2, 2, 100, 2
 
 NOT_RUN = {  # only their arguments are checked
     "make demo": "installs the package",
@@ -152,6 +152,8 @@ def shorten(monkeypatch):
             cuts = {"engine.name": "inline", "engine.tasks": 1, "engine.address": None}
             if "compar" not in code:  # a comparison multiplies the trials
                 cuts["compare"] = False
+            if len(attacks := table["sweep"].get("link.attack", ())) > ATTACKS:
+                cuts["sweep.link.attack"] = attacks[-ATTACKS:]
             for key, most in {
                 "rounds": ROUNDS,
                 "sweep.seed": SEEDS,

@@ -44,11 +44,11 @@ class Adaptive(Attack):
         view.state = plan["own"]  # the move's; a prelude keeps none
         return attack_of(Move(*plan["prelude" if early else "move"]))(view)
 
-    def briefings(self, rounds: int) -> frozenset[int]:
+    def briefings(self, rounds: int) -> Sequence[int]:
         if self.horizon is not None:
-            return frozenset(range(1, rounds + 1, self.horizon))
+            return range(1, rounds + 1, self.horizon)
         parts = [part for k in range(1, rounds.bit_length()) if (part := rounds >> k) >= _SHORTEST]
-        return frozenset(played + 1 for played in (0, *parts, *(rounds - p for p in parts[1:])))
+        return sorted({played + 1 for played in (0, *parts, *(rounds - p for p in parts[1:]))})
 
     def plan(self, briefing: Briefing) -> dict[str, Any]:
         """A race in three heats, each of them longer and with fewer strategies."""
@@ -78,8 +78,15 @@ class _Race:
             return entrants
         for each in entrants:
             if (each, length) not in self._harms:
-                self._harms[each, length] = self._briefing.foresee(self.state_of(each), length)
+                self._harms[each, length] = self._rehearse(each, length)
         return sorted(entrants, key=lambda each: self._harms[each, length], reverse=True)
+
+    def _rehearse(self, strategy: Strategy, length: int) -> tuple[float, ...]:
+        try:
+            return self._briefing.foresee(self.state_of(strategy), length)
+        except Exception as error:
+            error.add_note(f"This happened as adaptive rehearsed the attack {strategy.move.kind}.")
+            raise
 
     def state_of(self, strategy: Strategy) -> dict[str, Any]:
         (move, prelude), rounds = strategy, self._briefing.rounds

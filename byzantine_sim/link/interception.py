@@ -1,7 +1,7 @@
 """What the adversary sees, and what an attack is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -149,9 +149,9 @@ class Attack(ABC):
     def observe(self, view: Interception) -> None:  # noqa: B027
         """Look at every round, hit or not, after any forging and with the original messages."""
 
-    def briefings(self, rounds: int) -> frozenset[int]:
+    def briefings(self, rounds: int) -> Sequence[int]:
         """The rounds, in a run of this length, before which plan() is to be called."""
-        return frozenset()
+        return ()
 
     def plan(self, briefing: Briefing) -> dict[str, Any]:
         """The state with which to play until the next briefing."""

@@ -46,14 +46,7 @@ def notes(
         yield _of_pooling(task, count)
     if workers.weighting == "samples":
         yield from _of_scaled_rows(threat, task, master)
-    liars = scope.fixed_links(count) & threat.forgeable_links(count)
-    pipeline = master.recipe.pipeline()
-    unguarded = pipeline.recalls and not pipeline.tolerance(count, count)
-    if unguarded and liars.any() and threat.gets_through(count):
-        yield (
-            "track never corrects a link that is always hit, and one such row controls the mean. "
-            'Follow it with a robust rule, as in ["track", "caf"].'
-        )
+    yield from _of_tracking(threat, master, training)
     if link.burst != usual.burst and scope.name != "markov" and unswept("link.scope"):
         yield 'link.burst has no effect unless link.scope is "markov".'
     if isinstance(threat.attack, Mimic) and threat.attack.worker >= count:
@@ -78,6 +71,20 @@ def notes(
             "Local steps are plain gradient steps of the server's step size, which may be far too "
             "long for them. Set workers.local_rate."
         )
+
+
+def _of_tracking(threat: Threat, master: MasterSpec, training: Training) -> Iterator[str]:
+    pipeline, count = master.recipe.pipeline(), master.workers
+    if not (pipeline.recalls and threat.gets_through(count)):
+        return
+    liars = threat.scope.fixed_links(count) & threat.open_links(count)
+    if liars.any() and not pipeline.tolerance(count, count):
+        yield (
+            "track never corrects a link that is always hit, and one such row controls the mean. "
+            'Follow it with a robust rule, as in ["track", "caf"].'
+        )
+    if training.batch_size and not training.momentum:
+        yield "track lets through forgeries as large as the minibatch noise. Set workers.momentum."
 
 
 def _of_pooling(task: Task, count: int) -> str:

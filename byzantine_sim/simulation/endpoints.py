@@ -1,6 +1,7 @@
 """The two ends of the link in one trial: the master and a group of workers, with their keys."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any, Literal, TypeAlias
@@ -30,7 +31,7 @@ class MasterSpec:
     schedule: Schedule
     downlink: bool  # whether the broadcast goes through the link
     rehearsed: bool  # whether the adversary is shown the server's state
-    briefings: frozenset[int] = frozenset()  # the rounds before which it is shown the workers' too
+    briefings: Sequence[int] = ()  # the rounds before which it is shown the workers' too
     countable: bool = True  # whether a round's count of bad rows says if the rule is overrun
     pauses: bool = False  # whether it waits at each score, which may end the trial
 

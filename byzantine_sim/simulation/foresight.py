@@ -35,8 +35,8 @@ class Foresight:
 
     def brief(self, link: Link, broadcast: Broadcast) -> None:
         """Let the link's adversary plan, from the state in which this round begins."""
-        t, master = broadcast.round, self._plan.master
-        end = min((r for r in master.briefings if r > t), default=self._plan.rounds + 1)
+        t, briefings = broadcast.round, self._plan.master.briefings
+        [end] = briefings[briefings.index(t) + 1 :][:1] or [self._plan.rounds + 1]
         link.plan(range(t, end), partial(self._foresee, broadcast, link.state()))
 
     def _foresee(

@@ -40,6 +40,16 @@ def cases(blobs):
     sealed = {"link.authenticate": True, "link.stolen_keys": 3, "link.scope": "message"}
     others = [
         {"server.optimizer": "adam"},
+        {
+            **logistic,
+            **sealed,
+            "rounds": 34,
+            "link.attack": {"name": "adaptive", "budget": 8},
+            "link.always": [1],
+            "workers.momentum": 0.5,
+            "workers.participation": 0.6,
+            "server.aggregate": ["track", "trimmed-mean"],
+        },
         {"workers.count": 3, "problem": "quartic", "link.attack": "outward"},
         {**sealed, "link.direction": "both", "link.attack": "replay", "link.delay": 1},
         {
@@ -80,7 +90,7 @@ def sweep(blobs):
 @pytest.fixture(scope="module")
 def expected(inline, sweep):
     result = inline(sweep)
-    assert [t.status for t in result.trials] == ["finished"] * 12 + ["diverged", "failed"]
+    assert [t.status for t in result.trials] == ["finished"] * 13 + ["diverged", "failed"]
     return result
 
 

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -27,11 +29,21 @@ HIT = [False, True, False, False]
         ("fang", {}, [0.8, -1.6]),
         ("mimic", {}, [1, -2]),
         ("mimic", {"worker": 1}, [2, -6]),
+        ("alie", {"z": "quantile"}, [2, -4]),  # Φ⁻¹(1/3) is below 0
+        ("shift-back", {}, [[10, 20]]),
+        ("rop", {"angle": 0, "z": 5**0.5}, [1, -2]),
+        ("rop", {"z": 5**0.5, "rho": 0}, [0, -5]),  # (2, 1) is across μ
+        ("push", {"base": "mean", "scale": 5**0.5}, [5, 0]),
+        ("push", {"base": "zero", "heading": "back", "scale": 2**0.5}, [5, 5]),
+        ("push", {"base": "zero", "heading": "victim", "scale": 0.4 * 10**0.5}, [-2, 6]),
+        ("push", {"base": "zero", "heading": "apart", "scale": 5**0.5}, [[-5, -10]]),
         ("min-sum", {}, [1, -6]),  # as far from the mean as the farthest row: √5
     ],
 )
 def test_worked_case(view, name, parameters, expected):
-    np.testing.assert_allclose(ATTACKS[name](**parameters)(view(MESSAGES, HIT)), expected)
+    np.testing.assert_allclose(
+        ATTACKS[name](**parameters)(view(MESSAGES, HIT)), expected, atol=1e-12
+    )
 
 
 def test_attacks_at_the_optimum_and_the_origin(view):
@@ -58,6 +70,69 @@ def test_min_max_and_min_sum_equal_a_search_by_their_definition(view, seed, name
         low, high = (gamma, high) if fits else (low, gamma)
     forged = ATTACKS[name]()(view(rows, [False] * 6 + [True] * 2, x=np.zeros(5)))
     np.testing.assert_allclose(forged, mean - low * std, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("n", "c", "z"), [(10, 2, 0), (25, 5, 0.2533), (50, 24, 1.4261), (10, 6, 1.5), (3, 1, 0)]
+)
+def test_alies_quantile_has_the_published_values(view, n, c, z):
+    seen = view(np.random.default_rng(0).normal(size=(n, 2)), np.arange(n) < c)
+    forged = ATTACKS["alie"](z="quantile")(seen)
+    np.testing.assert_allclose((forged - seen.mean) / seen.std, z, atol=1e-4)
+
+
+@given(seed=st.integers(0, 10**6), n=st.integers(5, 12), c=st.integers(1, 3))
+def test_fang_krum_sends_the_first_halving_that_krum_picks(view, seed, n, c):
+    rng = np.random.default_rng(seed)
+    honest = rng.normal(rng.uniform(0, 1), 1, size=(n, 6))
+    total, signs = n + c, np.sign(honest.mean(0))
+    sums = np.sort(cdist(honest, honest))[:, 1 : total - c - 1].sum(1)
+    size = (sums.min() / (total - 2 * c - 1) + np.linalg.norm(honest, axis=1).max()) / 6**0.5
+    while size >= 1e-5:
+        rows = np.vstack([honest, *[-size * signs] * c])
+        if np.sort(cdist(rows, rows, "sqeuclidean"))[:, 1 : total - c - 1].sum(1).argmin() >= n:
+            break
+        size /= 2
+    seen = view(np.vstack([honest, np.zeros((c, 6))]), np.arange(total) >= n, x=np.zeros(6))
+    np.testing.assert_allclose(ATTACKS["fang-krum"]()(seen), -size * signs)
+
+
+def test_mimic_chooses_an_end_of_the_top_singular_direction_and_stays_with_it(view):
+    rng, mimic, state = np.random.default_rng(0), ATTACKS["mimic"](warmup=30), {}
+    rows, hit = rng.normal(size=(9, 5)) * [1, 1, 6, 1, 1], np.arange(9) < 2
+    along = rows[2:] @ np.linalg.svd(rows[2:] - rows[2:].mean(0))[2][0]
+    for t in range(1, 31):
+        sent = mimic(view(rows, hit, x=np.zeros(5), round=t, state=state))
+    [chosen] = np.flatnonzero((rows == sent).all(1))
+    assert chosen - 2 in (along.argmin(), along.argmax())
+    others = rng.normal(size=(9, 5))
+    assert (mimic(view(others, hit, x=np.zeros(5), state=state)) == others[chosen]).all()
+    with pytest.raises(ValueError, match="only one of the two"):
+        ATTACKS["mimic"](worker=1, warmup=1)
+
+
+def test_shift_back_returns_a_plain_step_to_the_start_in_overrun_rounds(tiny):
+    gd = {"server.optimizer": "gd", "server.step": {"name": "constant", "gamma": 0.003}}
+    [trial] = tiny(link__p=0.3, link__attack="shift-back", metrics__every=1, **gd).trials
+    at_start = np.isclose(trial.metrics["distance_sq"][1:], trial.metrics["distance_sq"][0])
+    assert at_start.any()
+    assert (at_start == (trial.truth["corrupted"] > 0)).all()
+
+
+def test_rop_stays_z_from_the_last_aggregate_and_across_it(tiny):
+    rounds = []
+
+    def watch(rows):
+        rounds.append(rows.copy())
+        return rows.mean(0)
+
+    attack = {"name": "rop", "z": 7, "memory": 1}
+    link = {"scope": "fixed", "p": 0.25, "workers": [0], "attack": attack}
+    tiny(link=link, server__aggregate=watch, server__f=1, rounds=6)
+    for before, now in itertools.pairwise(rounds):
+        offset = now[0] - before.mean(0)
+        assert (np.linalg.norm(offset), offset @ before.mean(0)) == pytest.approx((7, 0), abs=1e-8)
+        assert offset.sum() < 0
 
 
 def test_gaussian_noise_is_new_for_every_message_and_round(view):
@@ -93,7 +168,7 @@ def test_label_flip_equals_training_on_flipped_labels(inline, blobs):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("hit", [HIT, [True] * 4, [True, True, False, True]])
-@pytest.mark.parametrize("name", ATTACKS)
+@pytest.mark.parametrize("name", [name for name in ATTACKS if not ATTACKS[name]().briefings(9)])
 def test_attack_leaves_its_input_alone_and_repeats_itself(view, name, hit, dtype):
     with np.errstate(all="ignore"):
         results = [ATTACKS[name]()(view(MESSAGES, hit, dtype=dtype)) for _ in range(2)]

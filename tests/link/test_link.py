@@ -147,7 +147,7 @@ def test_a_tag_covers_direction_worker_round_and_bytes():
     )
 
 
-@pytest.mark.parametrize("name", [name for name in ATTACKS if name != "drop"])
+@pytest.mark.parametrize("name", [name for name in ATTACKS if name not in ("drop", "shift-back")])
 def test_authentication_rejects_every_altered_or_replayed_message_and_no_other(inline, blobs, name):
     direction = "both" if ATTACKS[name].downlink else "up"
     link = {

@@ -107,6 +107,15 @@ def test_the_tournament_map_has_each_value_in_its_cell_and_the_winner_on_top(end
     assert [cells[at] for at in sorted(cells)] == ["4", "4", "3", "diverged", "1", "diverged"]
 
 
+def test_the_map_of_conditions_has_worst_cases_and_outlines_each_winner(ending):
+    sweep = {"link.p": [0.1, 0.3], "server.aggregate": ["mean", "median"]}
+    result = ending(sweep | {"link.attack": ["reverse", "ipm"]}, [1, 2, 4, 3, 9, 7, 6, 8])
+    ax = finals.worst_cases(ranking(result), "distance_sq").figure.axes[0]
+    cells = {text.get_position()[::-1]: text.get_text() for text in ax.texts}
+    assert [cells[at] for at in sorted(cells)] == ["2", "4", "9", "8"]
+    assert {tuple(np.round(patch.get_center())) for patch in ax.patches} == {(0, 0), (1, 1)}
+
+
 def test_the_timeline_adds_up_to_the_count_of_corrupted_messages(tiny):
     [trial] = tiny(rounds=503, link__scope="message").trials
     bins = binned(trial, bs.Flag.CORRUPTED)

@@ -5,6 +5,7 @@ It shares no code with the product and draws nothing. ``s`` is a scenario with d
 """
 
 import math
+import statistics
 from collections import Counter, defaultdict
 from types import SimpleNamespace
 
@@ -72,14 +73,52 @@ def allowed(stages, n):
     return min([n - 1] + [(n - NEEDS[s["name"]]) // 2 for s in stages if s["name"] in NEEDS])
 
 
+def always_hit(s):
+    given, n = s.get("link.always", 0), s["workers.count"]
+    return set(range(n - given, n) if isinstance(given, int) else given)
+
+
+class Tracker:
+    """docs/tracking.md, one link at a time."""
+
+    def __init__(self, radius=None):
+        self.radius, self.links, self.medians, self.scale = radius, {}, [], 0
+
+    def __call__(self, messages, gamma):
+        """From a round's messages by worker, the rows by worker."""
+        sizes = [norm(u) for u in messages.values() if u.any()]
+        if self.radius is None and sizes and len(self.medians) < 200:
+            self.medians.append(statistics.median_low(sizes))
+            before, self.scale = self.scale, statistics.median_low(self.medians)
+            for link in self.links.values() if self.scale < before else ():
+                link.m = clip(link.m, self.scale * link.travel)
+        rows = {i: link.m for i, link in self.links.items()}
+        for i, u in messages.items():
+            link = self.links.setdefault(i, SimpleNamespace(m=0 * u, k=0, share=0.25, travel=0))
+            tau = self.scale * link.share if self.radius is None else self.radius * gamma
+            gap = norm(u - link.m)
+            rows[i] = u if gap <= 4 * tau else link.m + clip(u - link.m, 4 * tau)
+            link.m = u if gap <= tau else link.m + clip(u - link.m, tau)
+            link.k, link.travel = link.k + 1, link.travel + link.share
+            if gap:
+                link.share *= math.exp(min(0.1, 20 / link.k) * ((gap > 2.5 * tau) - 0.6))
+            link.share = max(link.share, 0.25 / link.k)
+            if self.radius is not None:
+                rows[i] = link.m
+        return dict(sorted(rows.items()))
+
+
 def choose_f(s, asked, fixed, forgeable):
     stages, f = s["server.aggregate"], s["server.f"]
+    always = always_hit(s) & set(forgeable)
+    if stages[0]["name"] == "track":  # f is then of all the links, and of the liars among them
+        asked, fixed = s["workers.count"], always if fixed is None else fixed
     most, uses_f = allowed(stages, asked), any(stage["name"] in NEEDS for stage in stages)
     if f == "auto" and fixed is None:
-        n, p = min(asked, len(forgeable)), s["link.p"]
+        n, p = max(min(asked, len(forgeable)) - len(always), 0), s["link.p"]
         p = 1 - (1 - p) ** 2 if s["link.direction"] == "both" else p
         odds = [math.comb(n, k) * p**k * (1 - p) ** (n - k) for k in range(n + 1)]
-        f = next(k for k in range(n + 1) if sum(odds[k + 1 :]) <= 0.01)
+        f = len(always) + next(k for k in range(n + 1) if sum(odds[k + 1 :]) <= 0.01)
         f = min(f, most if uses_f else withstands(stages, asked, 0))
     elif f == "auto":
         f = len(fixed & forgeable)
@@ -198,13 +237,24 @@ def simulate(s, shards, start, draws):
     forgeable = stolen if s["link.authenticate"] else everyone
     if s.get("link.scope", "fixed") == "fixed":
         fixed = set(s.get("link.workers") or range(n - round(s["link.p"] * n), n))
+    elif always_hit(s) and not s["link.p"]:
+        fixed = always_hit(s)
+    liars = always_hit(s) or fixed
     quorum = max(1, round(s["workers.participation"] * n))
     planned_f = choose_f(s, quorum, fixed, forgeable)
     weights = sizes if s["workers.weighting"] == "fedavg" else [1] * n
     stages, domain, attack = s["server.aggregate"], s["server.domain"], s["link.attack"]
     goals = {"": objective(s, shards, everyone)}
-    if fixed is not None and fixed != everyone:
-        goals["honest_"] = objective(s, shards, everyone - fixed)
+    if liars is not None and liars != everyone:
+        goals["honest_"] = objective(s, shards, everyone - liars)
+    tracker, counted = None, True
+    if stages[0]["name"] == "track":
+        tracker, stages = Tracker(stages[0].get("radius")), stages[1:]
+        exposed = fixed if fixed is not None else everyone if s["link.p"] else set()
+        harmless = attack == {"name": "drop"} or (
+            not callable(attack) and not finite(attack.get("value", 0))
+        )
+        counted = harmless or not exposed & forgeable
     x, optimum, beta = start, goals[""][1], s["workers.momentum"]
     if "low" in domain:
         diameter = (domain["high"] - domain["low"]) * math.sqrt(len(x))
@@ -297,7 +347,12 @@ def simulate(s, shards, start, draws):
         record = {"bad": sum(bad), "f": f if used else np.nan, "f_exceeded": sum(bad) > f}
         record |= {"overrun": False, "admitted": np.nan, "angle": np.nan, "stale": count["stale"]}
         if used:
-            h, kept = aggregate(stages, [m.row for m in used], votes, f, state)
+            rows = {m.worker: m.row for m in used}
+            if tracker:
+                rows = tracker(rows, gamma)
+                f = record["f"] = max(0, min(planned_f, allowed(stages, len(rows))))
+            h, kept = aggregate(stages, list(rows.values()), [weights[i] for i in rows], f, state)
+            kept = kept if counted and len(rows) == len(used) else None
             record["overrun"] = overrun(stages, bad, votes, f)
             if kept is not None:
                 admitted = [used[k].worker for k in kept if bad[k]]
@@ -307,6 +362,8 @@ def simulate(s, shards, start, draws):
             if originals and not misled and h.any() and view.g.any():
                 record["angle"] = np.degrees(np.arccos(np.clip(unit(h) @ unit(view.g), -1, 1)))
             x = project(domain, x - gamma * direction(s["server.optimizer"], h, state))
+        if not counted:
+            record |= {"f_exceeded": np.nan, "overrun": np.nan}
         # Several messages of one worker can be rejected in a round, so that flag is not a count.
         flags = Counter(flag for link in links for flag in link if flag != "REJECTED")
         for key in ("sent", "corrupted", "rejected", "lost"):

@@ -123,11 +123,12 @@ def case_from(rng):
     features = [rng.normal(size=(size, dimension)) for size in sizes]
     common = rng.normal(size=dimension)
     shards = [(a, a @ common + rng.normal(size=len(a))) for a in features]
-    return (
-        scenario,
-        shards,
-        naive.project(scenario["server.domain"], rng.normal(size=dimension)) * 0.9,
-    )
+    start = naive.project(scenario["server.domain"], rng.normal(size=dimension)) * 0.9
+    if pick(False, False, True):
+        scenario["server.aggregate"].insert(0, {"name": "track", **pick({}, {}, {"radius": 400})})
+    if scope in ("round", "message", "markov") and pick(False, False, False, True):
+        scenario["link.always"] = pick(1, some_workers()[:2])
+    return scenario, shards, start
 
 
 def consecutive(dataset, count, rng, sizes):
@@ -253,7 +254,11 @@ def features(scenario, records):
         ),
         *(f"{k} {scenario[k]['name']}" for k in ("server.step", "server.domain")),
         *(k for k in ("link.loss", "link.delay", "link.authenticate") if scenario[k]),
-        *(k for k in ("server.max_staleness", "workers.local_rate") if k in scenario),
+        *(
+            k
+            for k in ("server.max_staleness", "workers.local_rate", "link.always")
+            if k in scenario
+        ),
         *(k for k in ("workers.local_steps", "workers.participation") if scenario[k] != 1),
         *(["workers.momentum"] if scenario["workers.momentum"] else []),
         *([f"stolen keys as {type(keys).__name__}"] if keys else []),
@@ -294,7 +299,7 @@ def test_whole_runs_agree_with_the_naive_simulator(inline, caplog, examples):
     assert outcomes["compared to the end"] == examples
     assert outcomes["refused by both"] <= 0.2 * examples
     assert outcomes["cut short by rounding"] <= 3 + 0.02 * examples
-    assert {flag.name for flag in bs.Flag} <= set(seen)
+    assert {"pre-step track", "link.always", *(flag.name for flag in bs.Flag)} <= set(seen)
 
 
 @pytest.mark.parametrize("direction", ["up", "down", "both"])

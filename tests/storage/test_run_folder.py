@@ -16,7 +16,7 @@ from hypothesis.extra.numpy import arrays
 import byzantine_sim as bs
 from byzantine_sim.api.running import Run, Watcher
 from byzantine_sim.scenario.reading import read
-from byzantine_sim.storage import trees
+from byzantine_sim.storage import REVISION, trees
 from byzantine_sim.storage.run_folder import locked
 
 SCENARIO = {
@@ -204,7 +204,7 @@ def test_a_format_1_folder_loads_and_its_checkpoint_can_be_continued(tmp_path):
     assert (len(done.metrics["loss"]), done.truth["links"].shape) == (4, (12, 6))
     kept = {path: path.stat().st_mtime_ns for path in folder.glob("trials/*/history-*")}
     for trial in folder.glob("trials/*"):
-        (trial / "origin.json").write_text('{"revision": 1, "sources": {}}')
+        (trial / "origin.json").write_text(json.dumps({"revision": REVISION, "sources": {}}))
     resumed, fresh = bs.resume(folder, report=False), bs.run(folder / "scenario.toml")
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
     for old, new in zip(resumed.trials, fresh.trials, strict=True):

@@ -37,6 +37,8 @@ def files(folder):
             "passed",
         ),
         ({"server.aggregate": ["normalize", "nnm", "mean"]}, "nnm"),
+        ({"server.aggregate": ["temporal", "mean"]}, "no memory"),
+        ({"server.aggregate": ["temporal", "mean"], "link.scope": "fixed"}, None),
         ({"server.aggregate": ["nnm", "normalize", "mean"]}, None),
         ({"link.authenticate": True, "server.f": 0, "link.delay": 3, "link.loss": 0.2}, None),
         ({}, None),

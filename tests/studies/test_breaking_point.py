@@ -96,7 +96,8 @@ def test_a_stricter_criterion_breaks_sooner(blobs):
         ("paper-linear", {}, "server.optimizer is swept"),
         (QUARTIC, {"metric": "accuracy"}, "needs classes"),
         (QUARTIC, {"low": 0.5, "high": 0.2}, "less than high"),
-        ({**QUARTIC, "link": {"workers": [1]}}, {}, "link.workers fixes it"),
+        ({**QUARTIC, "link": {"workers": [1]}}, {}, "link.workers or link.always"),
+        ({**QUARTIC, "link": {"p": 0.1, "always": 1}}, {}, "link.workers or link.always"),
         (QUARTIC, {"seeds": 0}, "seeds is 0"),
     ],
 )

@@ -82,6 +82,26 @@ def test_a_defence_that_has_not_met_every_attack_does_not_win(ending):
     assert math.isnan(last.worst)
 
 
+def test_a_defence_competes_only_with_those_that_are_hit_alike(ending):
+    result = ending({"link.p": [0.3, 0.1], **TOURNAMENT}, [9.0, 7.0, 6.0, 8.0, 1.0, 2.0, 4.0, 3.0])
+    assert [(rank.condition, rank.defence, rank.worst) for rank in ranking(result)] == [
+        ("p = 0.3", "median", 8),
+        ("p = 0.3", "mean", 9),
+        ("p = 0.1", "mean", 2),
+        ("p = 0.1", "median", 4),
+    ]
+    assert headline(result).startswith("With p = 0.3: median has the best worst case")
+    assert "With p = 0.1: mean has the best worst case" in headline(result)
+
+
+def test_over_many_conditions_the_headline_counts_the_wins(ending):
+    sweep = {"link.p": [0.1, 0.2], "link.loss": [0, 0.5], **TOURNAMENT}
+    result = ending(sweep, [1.0, 1.0, 2.0, 2.0] + [1.0, 5.0, 2.0, 2.0] * 3)
+    assert "Of 4 conditions, the best worst case belongs to median in 3; mean in 1" in headline(
+        result
+    )
+
+
 def test_attacks_alone_are_no_tournament(tiny):
     assert ranking(tiny({"link.attack": ["reverse", "ipm"], "seed": 2}, rounds=2)) is None
 

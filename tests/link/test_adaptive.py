@@ -1,0 +1,143 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import byzantine_sim as bs
+from byzantine_sim.link.adaptive import Adaptive
+from byzantine_sim.link.attacks import ATTACKS
+from byzantine_sim.link.interception import Briefing, Knowledge
+from byzantine_sim.link.moves import STARVE, attack_of, moves
+from byzantine_sim.simulation.foresight import Foresight
+
+SCENARIO = {
+    "rounds": 40,
+    "problem": {"name": "least-squares", "dimension": 6, "samples": 90},
+    "workers": {"count": 9},
+    "link": {"scope": "message", "p": 0.25, "attack": "adaptive"},
+    "server": {"step": {"name": "inverse-time", "gamma": 4}},
+}
+KNOWN = Knowledge(server=None, workers=3, start=None, optimum=np.zeros(1), reach=1)
+
+
+@pytest.fixture
+def foreseen(monkeypatch):
+    """The harms of all rehearsals, by their first and last round."""
+    found, usual = {}, Foresight._foresee
+
+    def watched(self, now, link_state, attack_state, rounds):
+        harm = usual(self, now, link_state, attack_state, rounds)
+        found.setdefault((now.round, now.round - 1 + rounds), []).append(harm)
+        return harm
+
+    monkeypatch.setattr(Foresight, "_foresee", watched)
+    return found
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"server.aggregate": ["track", "mean"], "link.scope": "markov", "link.burst": 3},
+        {
+            "server.aggregate": ["temporal", "bucketing", "centered-clipping"],
+            "server.optimizer": "adam",
+            "link.loss": 0.2,
+            "link.delay": 2,
+            "workers.momentum": 0.8,
+            "workers.batch_size": 3,
+            "workers.participation": 0.7,
+        },
+        {"link.authenticate": True, "link.stolen_keys": 3, "server.aggregate": "median"},
+    ],
+)
+def test_the_trial_ends_each_stretch_at_the_worst_that_was_rehearsed(inline, foreseen, settings):
+    attack = {"name": "adaptive", "horizon": 20, "budget": 8}
+    [trial] = inline(SCENARIO, metrics__every=20, link__attack=attack, **settings).trials
+    worst = [max(foreseen[stretch])[0] for stretch in ((1, 20), (21, 40))]
+    np.testing.assert_allclose(np.sqrt(trial.metrics["distance_sq"][1:]), worst, rtol=1e-12)
+
+
+def test_on_a_network_it_rehearses_dropout_and_aims_at_the_accuracy(inline, foreseen, blobs):
+    torch.manual_seed(0)
+    model = torch.nn.Sequential(torch.nn.Dropout(0.3), torch.nn.Linear(6, 3))
+    scenario = {"problem": {"name": "torch", "model": model}, "data": {**blobs, "holdout": 0.2}}
+    link = {"scope": "message", "p": 0.3, "attack": {"name": "adaptive", "budget": 8}}
+    [trial] = inline(scenario, rounds=20, workers__count=3, link=link).trials
+    assert max(foreseen[1, 20]) == (1 - trial.final["train_accuracy"], trial.final["loss"])
+
+
+@given(rounds=st.integers(1, 10**6), budget=st.integers(8, 200), seed=st.integers(0, 99))
+def test_it_keeps_to_its_budget_and_plans_every_round_once(rounds, budget, seed):
+    attack, state, rng, spent = Adaptive(budget=budget), {}, np.random.default_rng(seed), []
+    starts = attack.briefings(rounds)
+    assert (starts[0], list(starts)) == (1, sorted(set(starts)))
+    for start, end in zip(starts, [*starts[1:], rounds + 1], strict=True):
+
+        def foresee(state, length, most=end - start):
+            assert 0 < length <= most
+            spent.append(length)
+            return (rng.random(),)
+
+        state = attack.plan(Briefing(KNOWN, state, range(start, end), foresee))
+    assert sum(spent) <= budget * rounds
+
+
+def test_it_invests_in_a_prelude_that_pays_only_at_the_end():
+    def foresee(state, length):
+        starved = state["prelude"] == list(STARVE) and 1 < state["switch"] <= length
+        return ((state["move"][0] == "fang") * (1 + starved),)
+
+    plan = Adaptive().plan(Briefing(KNOWN, {}, range(1, 101), foresee))
+    assert (plan["prelude"], plan["switch"], plan["move"][0]) == (list(STARVE), 51, "fang")
+
+
+def test_every_fixed_attack_but_three_is_among_its_moves():
+    known = {type(attack_of(move)) for move in moves(knows_optimum=True)}
+    others = {name for name, attack in ATTACKS.items() if attack not in known}
+    assert others == {"label-flip", "bit-flip", "replay", "best-response", "adaptive"}
+
+
+def test_it_breaks_a_plug_in_tracker_that_fixed_attacks_leave_standing(inline):
+    def gullible(rows, context):
+        """It takes its radius from the round's median gap."""
+        m = context.state.setdefault("estimates", np.zeros((9, 6)))
+        offsets = rows - m[context.workers]
+        gaps = np.linalg.norm(offsets, axis=1, keepdims=True) + 1e-300
+        m[context.workers] += offsets * np.minimum(1, np.median(gaps) / gaps)
+        return m
+
+    sweep = {"link.attack": ["adaptive", "away", "alie", "sign-flip"]}
+    result = inline(SCENARIO, rounds=100, sweep=sweep, server__aggregate=[gullible, "mean"])
+    planned, *fixed = (trial.final["distance_sq"] for trial in result.trials)
+    assert planned > 10 * max(fixed)
+
+
+def test_a_rule_that_fails_only_in_a_rehearsal_is_told_so(inline):
+    [trial] = inline(SCENARIO, server__aggregate=lambda rows: rows[8]).trials
+    assert "IndexError" in trial.error
+    assert trial.error.endswith("as adaptive rehearsed the attack drop.")
+
+
+def test_a_longer_run_is_planned_anew(inline, tmp_path):
+    settings = {"link.attack": {"name": "adaptive", "budget": 8}, "server.aggregate": "median"}
+    inline(SCENARIO, tmp_path, rounds=20, **settings)
+    longer, fresh = (inline(SCENARIO, out, **settings).trials[0] for out in (tmp_path, None))
+    assert longer.x_sha256 == fresh.x_sha256
+
+
+def test_it_is_refused_on_the_downlink():
+    with pytest.raises(bs.InputError, match="no meaning on the downlink"):
+        bs.predict(SCENARIO, {"link.direction": "both"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "rule", ["median", "multi-krum", ["nnm", "trimmed-mean"], ["track", "mean"]], ids=str
+)
+def test_it_does_as_much_harm_as_each_fixed_attack(inline, rule):
+    fixed = [name for name in ATTACKS if name not in ("label-flip", "best-response", "adaptive")]
+    sweep = {"link.attack": ["adaptive", *fixed], "seed": 5}
+    trials = inline(SCENARIO, rounds=300, sweep=sweep, server__aggregate=rule).trials
+    planned, *others = np.reshape([trial.final["distance_sq"] for trial in trials], (-1, 5))
+    assert np.median(planned) >= 0.8 * np.median(others, axis=1).max()
