@@ -7,6 +7,8 @@ from typing import Any
 def value_label(value: Any) -> str:
     """``["nnm", {"name": "clip", "radius": 2}]`` reads ``nnm + clip (radius 2)``."""
     if isinstance(value, list):
+        if all(type(item) in (int, float) for item in value):  # the workers [2] are not 2 workers
+            return f"[{', '.join(map(value_label, value))}]"
         return " + ".join(map(value_label, value))
     if isinstance(value, dict):
         rest = ", ".join(f"{k} {value_label(v)}" for k, v in value.items() if k != "name")

@@ -90,6 +90,10 @@ class PluginRule(_PluginStage, Rule):
 
 
 class PluginPreStep(_PluginStage, PreStep):
+    @property
+    def reads_f(self) -> bool:
+        return self._second is not None
+
     def __call__(self, rows: Array, context: Context) -> Array:
         result = self._result(rows, context)
         height = len(result) if np.ndim(result) == 2 and len(result) else len(rows)

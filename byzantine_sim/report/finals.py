@@ -12,7 +12,14 @@ from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import BLUE, SMALL, VERMILION, Picture, fitted, spaced
 from byzantine_sim.report.curves import CROSS, MOST_LINES
 from byzantine_sim.report.scale import Scale, joined
-from byzantine_sim.studies.comparison import Rank, axes, by_condition, defence_keys, mishaps
+from byzantine_sim.studies.comparison import (
+    Rank,
+    axes,
+    by_condition,
+    defence_keys,
+    mishaps,
+    winners,
+)
 from byzantine_sim.studies.groups import ATTACK, Group, metric_name, worst_value
 
 _MOST_LABELS, _MOST_WRITTEN_COLUMNS = 30, 13
@@ -54,8 +61,7 @@ def worst_cases(ranks: Sequence[Rank], metric: str) -> Picture:
     best = [
         (row, columns.index(rank.defence))
         for row, rivals in enumerate(apart.values())
-        for rank in rivals
-        if math.isfinite(rank.worst) and rank.worst == rivals[0].worst
+        for rank in winners(rivals)
     ]
     if len(columns) > len(rows):
         rows, columns, cells = columns, rows, list(map(list, zip(*cells, strict=True)))

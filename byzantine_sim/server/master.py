@@ -58,9 +58,7 @@ class Master:
         recipe, x, t, f = self.recipe, self.x, self.rounds + 1, self.recipe.f
         screening = screen(rows, workers, len(x), authentic, ages, recipe.max_staleness)
         if screening is not None:
-            rows, workers, lowered = screening.leaves(rows, workers, f)
-            # A bad sender that is out of this round still has a row, where rows are recalled.
-            f = f if self.pipeline.recalls else lowered
+            rows, workers, f = screening.leaves(rows, workers, f, self.pipeline.recalled())
         aggregate = None
         if len(rows):
             gamma = recipe.step(t)

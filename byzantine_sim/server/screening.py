@@ -1,5 +1,6 @@
 """What is thrown out before any rule sees it."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,16 @@ class Screening(NamedTuple):
     used: Array
     rejected: Array
     stale: Array
-    exposed: int  # how many bad senders are proven to be out of this round
+    exposed: Array  # the bad senders that are proven to be out of this round
 
-    def leaves(self, rows: Array, workers: Array, f: int) -> tuple[Array, Array, int]:
-        """The rows, their workers and the f that go on to the rule."""
-        return rows[self.used], workers[self.used], max(f - self.exposed, 0)
+    def leaves(
+        self, rows: Array, workers: Array, f: int, recalled: Collection[int] = ()
+    ) -> tuple[Array, Array, int]:
+        """The rows, their workers and the f that go on to the rule. The ``recalled`` workers will
+        have a row there even if they have none here.
+        """
+        gone = sum(worker not in recalled for worker in self.exposed)
+        return rows[self.used], workers[self.used], max(f - gone, 0)
 
 
 def screen(
@@ -57,5 +63,5 @@ def screen(
     if len(passed) == len(rows) and fresh.all():
         return None
     used = passed[fresh]
-    exposed = len(np.setdiff1d(workers[malformed], workers[used])) if malformed.any() else 0
+    exposed = np.setdiff1d(workers[malformed], workers[used]) if malformed.any() else workers[:0]
     return Screening(used, np.flatnonzero(~valid), passed[~fresh], exposed)

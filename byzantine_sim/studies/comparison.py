@@ -1,5 +1,6 @@
 """Which of a run's settings did best, for the terminal and the report."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -101,6 +102,12 @@ def by_condition(ranks: Sequence[Rank]) -> dict[str, list[Rank]]:
     for rank in ranks:
         found.setdefault(rank.condition, []).append(rank)
     return found
+
+
+def winners(rivals: Sequence[Rank]) -> list[Rank]:
+    """The first of one condition's ranks, and those that differ from it only by rounding."""
+    best = rivals[0].worst
+    return [rank for rank in rivals if math.isfinite(best) and math.isclose(rank.worst, best)]
 
 
 def outcomes(among: Sequence[Group], metric: str) -> Counter[str]:

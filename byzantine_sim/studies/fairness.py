@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.studies.comparison import (
     asked_metric,
+    by_condition,
     defence_keys,
     groups,
     main_metric,
     mishaps,
+    ranking,
 )
 from byzantine_sim.studies.groups import Group, badness
 
@@ -65,7 +67,12 @@ def warnings(result: RunRecord) -> list[str]:
         for doubt in _doubts(group, metric)
     )
     lacking = f"Not every trial has {asked_metric(result)}, so {metric} is compared."
-    return [lacking] * (asked_metric(result) not in (None, metric)) + list(dict.fromkeys(found))
+    unlike = (
+        "Defences that are hit at different p are ranked together. To rank them apart, sweep "
+        "link.p by itself and not within the cases."
+    )
+    general = {lacking: asked_metric(result) not in (None, metric), unlike: _hit_unlike(result)}
+    return [text for text, applies in general.items() if applies] + list(dict.fromkeys(found))
 
 
 def as_data(result: RunRecord) -> dict[str, Any] | None:
@@ -89,6 +96,15 @@ def _entry(group: Group, metric: str) -> dict[str, Any]:
         entry |= {"chosen": choice.values, "at_edge": bool(choice.edges)}
         related |= {"best_control": choice.best_control, "as_written": choice.as_written}
     return entry | {name: _entry(other, metric) for name, other in related.items() if other}
+
+
+def _hit_unlike(result: RunRecord) -> bool:
+    if "link.p" in result.trials[0].settings:
+        return False
+    return any(
+        len({rank.group.trials[0].summary["prediction"]["p"] for rank in rivals}) > 1
+        for rivals in by_condition(ranking(result) or ()).values()
+    )
 
 
 def _doubts(group: Group, metric: str) -> Iterator[str]:

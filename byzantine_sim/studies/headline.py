@@ -15,6 +15,7 @@ from byzantine_sim.studies.comparison import (
     main_metric,
     mishaps,
     ranking,
+    winners,
 )
 from byzantine_sim.studies.groups import ATTACK, Group, metric_name
 
@@ -74,12 +75,7 @@ def _best_defences(ranks: Sequence[Rank], metric: str, attacks: int) -> str:
             f"With {condition}: " * bool(condition) + _best_defence(own, metric, attacks)
             for condition, own in apart.items()
         )
-    wins = Counter(
-        rank.defence
-        for own in apart.values()
-        for rank in own
-        if math.isfinite(rank.worst) and rank.worst == own[0].worst
-    )
+    wins = Counter(rank.defence for rivals in apart.values() for rank in winners(rivals))
     counts = "; ".join(f"{defence} in {count:,}" for defence, count in wins.most_common())
     return f"Of {len(apart):,} conditions, the best worst case belongs to {counts or 'no defence'}."
 
@@ -90,7 +86,7 @@ def _best_defence(ranks: Sequence[Rank], metric: str, attacks: int) -> str:
         return "No defence has a result against every attack."
     if math.isinf(best.worst):
         return f"No defence kept a finite {metric_name(metric)} against every attack."
-    ties = sum(rank.worst == best.worst for rank in ranks[1:])
+    ties = len(winners(ranks)) - 1
     who = f"{best.defence} and {_others(ties)} share" if ties else f"{best.defence} has"
     if (known := sum(not math.isnan(rank.worst) for rank in ranks)) < len(ranks):
         who = f"Only {known:,} of {len(ranks):,} defences met every attack. Of those, {who}"

@@ -350,7 +350,8 @@ def simulate(s, shards, start, draws):
             rows = {m.worker: m.row for m in used}
             if tracker:
                 rows = tracker(rows, gamma)
-                f = record["f"] = max(0, min(planned_f, allowed(stages, len(rows))))
+                f = planned_f - len(malformed - set(rows))
+                f = record["f"] = max(0, min(f, allowed(stages, len(rows))))
             h, kept = aggregate(stages, list(rows.values()), [weights[i] for i in rows], f, state)
             kept = kept if counted and len(rows) == len(used) else None
             record["overrun"] = overrun(stages, bad, votes, f)

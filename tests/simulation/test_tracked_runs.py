@@ -67,6 +67,20 @@ def test_a_liar_that_falls_silent_does_not_lower_f_for_its_estimate(inline):
     assert trial.final["honest_distance_sq"] < 0.01
 
 
+def test_a_liar_that_was_never_heard_does_lower_it(inline):
+    link = {"p": 0, "always": 2, "attack": {"name": "constant", "value": np.nan}}
+    [trial] = inline(SCENARIO, link=link, server__aggregate=["track", "trimmed-mean"]).trials
+    assert (trial.summary["prediction"]["f"], trial.truth["f"].max()) == (2, 0)
+    assert trial.final["honest_distance_sq"] < 0.001
+
+
+@pytest.mark.parametrize(
+    ("before", "f"), [("clip", 0), (lambda rows: rows, 0), ("arc", 4), (lambda rows, f: rows, 4)]
+)
+def test_only_an_earlier_step_that_can_read_f_makes_it_count_random_hits(before, f):
+    assert bs.predict(SCENARIO, {"server.aggregate": [before, "track", "cge"]}).f == f
+
+
 def test_a_robust_rule_after_it_withstands_liars_and_random_hits_at_once(inline):
     sweep = {"server.aggregate": [["track", "cge"], ["track", "mean"], "cge"]}
     both, *others = inline(SCENARIO, link__always=1, sweep=sweep).trials

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from byzantine_sim.studies.comparison import groups, main_metric, ranking
+from byzantine_sim.studies.fairness import warnings
 from byzantine_sim.studies.headline import headline
 
 TOURNAMENT = {"server.aggregate": ["mean", "median"], "link.attack": ["reverse", "ipm"]}
@@ -100,6 +101,22 @@ def test_over_many_conditions_the_headline_counts_the_wins(ending):
     assert "Of 4 conditions, the best worst case belongs to median in 3; mean in 1" in headline(
         result
     )
+
+
+def test_a_list_of_workers_and_a_count_of_them_are_different_conditions(tiny):
+    result = tiny({"link.always": [0, [0], 2, [2]], **TOURNAMENT}, rounds=2)
+    conditions = [rank.condition.removeprefix("always = ") for rank in ranking(result)]
+    assert conditions[::2] == ["0", "[0]", "2", "[2]"]
+
+
+def test_rounding_makes_no_winner(ending):
+    assert "and 1 other share" in headline(ending(TOURNAMENT, [1.0, 0.3, 0.2, 1 + 1e-13]))
+
+
+def test_cases_that_are_hit_at_different_p_get_a_warning(tiny):
+    cases = [{"name": "calm", "link.p": 0.05}, {"name": "storm", "link.p": 0.4}]
+    assert "different p" in warnings(tiny({"case": cases, **TOURNAMENT}, rounds=2))[0]
+    assert not warnings(tiny({"link.p": [0.05, 0.4], **TOURNAMENT}, rounds=2))
 
 
 def test_attacks_alone_are_no_tournament(tiny):

@@ -60,8 +60,13 @@ class Pipeline:
     @property
     def f_is_of_links(self) -> bool:
         """Whether f is used only on the estimates of all workers, and never on one round's rows."""
-        first = next((step for step in self._pre_steps if step.recalls or step.uses_f), None)
+        first = next((step for step in self._pre_steps if step.recalls or step.reads_f), None)
         return first is not None and first.recalls
+
+    def recalled(self) -> set[int]:
+        """The workers for whom the rule gets a row whether they are heard or not."""
+        states = zip(self._pre_steps, self.state, strict=False)
+        return {worker for step, state in states for worker in step.recalled(state)}
 
     def rows(self, workers: int, sampled: int) -> int:
         """How many rows f is meant for, when so many of the workers are asked in a round."""

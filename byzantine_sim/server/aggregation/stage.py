@@ -135,6 +135,15 @@ class PreStep(Stage):
         """Whether its rows hold earlier messages too, so that this round's hits tell nothing."""
         return self.recalls
 
+    @property
+    def reads_f(self) -> bool:
+        """False where it is only assumed to use f, and cannot even see it."""
+        return self.uses_f
+
+    def recalled(self, state: dict[str, Any]) -> list[int]:
+        """If it recalls, the workers heard so far."""
+        return []
+
     def rows_out(self, n: int) -> int:
         return n
 

@@ -63,6 +63,9 @@ class Track(PreStep):
             passed if everyone else _with_rows(before[known], known.searchsorted(workers), passed)
         )
 
+    def recalled(self, state: dict[str, Any]) -> list[int]:
+        return state["heard"].nonzero()[0].tolist() if state else []
+
     def expectation(self, state: dict[str, Any], gamma: float) -> Expectation | None:
         if not state:
             return None
