@@ -70,4 +70,12 @@ CORRECTIONS: tuple[Correction, ...] = (
             f"x x_sha256 state_dict loss train_accuracy angle {_COMPUTED_ANEW}",
         ),
     ),
+    Correction(
+        "After temporal, one round's count of bad rows does not say whether the rule is overrun.",
+        _in(
+            "actors bursts rules",
+            "overrun* f_exceeded* effective_p* critical_p withstands gamma bound reason "
+            + _COMPUTED_ANEW,
+        ),
+    ),
 )

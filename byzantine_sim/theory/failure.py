@@ -26,10 +26,9 @@ _ON_COURSE = 0.99  # the cosine that is then left of it
 def failure(plan: Plan, overrun: Chance) -> str:
     """Why this attack, and not just the worst one, wins. Empty if that cannot be shown."""
     recipe, threat, optimum = plan.master.recipe, plan.threat, plan.known.optimum
-    independent = threat.scope.name != "markov" and threat.direction == "up" and overrun.exact
+    at_random = threat.scope.name != "markov" and not threat.scope.always
+    independent = at_random and threat.direction == "up" and overrun.exact
     passes_on = all(stage.transparent for stage in recipe.stages)
-    if threat.scope.always:
-        return ""
     if optimum is None or not (independent and passes_on and is_plain_decay(recipe.step)):
         return ""
     start, edge = length(plan.master.start - optimum), recipe.domain.clearance(optimum)

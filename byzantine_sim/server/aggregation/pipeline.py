@@ -48,14 +48,20 @@ class Pipeline:
         self.seed = seed
         self.state: list[dict[str, Any]] = [{} for _ in stages]
         self.uses_f = any(stage.uses_f for stage in stages)
-        self.remembers = any(step.remembers for step in self._pre_steps)
-        self.recalls = any(step.recalls for step in self._pre_steps)
         self._max_f: dict[int, int] = {}
 
     @property
     def linear(self) -> bool:
         """Whether it ends in the mean, which is the one rule that weights its rows."""
         return self._rule.linear
+
+    @property
+    def remembers(self) -> bool:
+        return any(step.remembers for step in self._pre_steps)
+
+    @property
+    def recalls(self) -> bool:
+        return any(step.recalls for step in self._pre_steps)
 
     @property
     def f_is_of_links(self) -> bool:
