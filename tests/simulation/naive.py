@@ -97,7 +97,7 @@ class Tracker:
             link = self.links.setdefault(i, SimpleNamespace(m=0 * u, k=0, share=0.25, travel=0))
             tau = self.scale * link.share if self.radius is None else self.radius * gamma
             gap = norm(u - link.m)
-            rows[i] = u if gap <= 4 * tau else link.m + clip(u - link.m, 4 * tau)
+            rows[i] = u if gap <= 6 * tau else link.m + clip(u - link.m, 6 * tau)
             link.m = u if gap <= tau else link.m + clip(u - link.m, tau)
             link.k, link.travel = link.k + 1, link.travel + link.share
             if gap:

@@ -17,7 +17,7 @@ _OPENING = 200  # the rounds whose messages set the scale
 _FIRST = 0.25  # the first radius, in units of the scale
 _FAR = 2.5  # a message is far if it lies more than so many radii from its estimate
 _FAR_SHARE = 0.6  # the share of far messages at which a radius stays as it is
-_PASSED = 4.0  # the rule gets a message as it is up to so many radii from its estimate
+_PASSED = 6.0  # the rule gets a message as it is up to so many radii from its estimate
 _FASTEST, _PATIENCE = 0.1, 20.0  # at a link's k-th message, the rate is min(0.1, 20 / k)
 
 
@@ -25,7 +25,7 @@ _FASTEST, _PATIENCE = 0.1, 20.0  # at a link's k-th message, the rate is min(0.1
 class Track(PreStep):
     """Keeps an estimate of each worker's message, ``m ← m + clip(message − m, τ)``, and passes on a
     row for every worker heard so far. Each link's τ tunes itself, and its row is the message
-    clipped to 4τ around m. With ``radius``, τ is ``radius * gamma_t``, and the row is m.
+    clipped to 6τ around m. With ``radius``, τ is ``radius * gamma_t``, and the row is m.
     """
 
     radius: Annotated[float, Gt(0)] | None = None
