@@ -21,11 +21,10 @@ class Push(Attack):
     """Send a ``base`` plus ``scale`` times a length along a ``heading``. The base ``expected`` is
     what the server remembers of the link, with the distance up to which it takes a message for
     near: 2.5τ for a ``track`` that tunes itself, and where no stage says, the median distance of
-    the original messages; ``mean`` is μ, with ‖σ‖;
-    ``zero`` has the honest messages' median length. The heading ``uphill`` is ``away``, or −g
-    without an optimum; ``apart`` leads from the link's own message through the base; ``victim`` is
-    against the longest honest message; ``back`` leads to the start. A tiny scale starves a radius
-    that tunes itself, and a huge one inflates it.
+    the original messages; ``mean`` is μ, with ‖σ‖; ``zero`` has the honest messages' median length.
+    The heading ``uphill`` is ``away``, or −g without an optimum; ``apart`` leads from the link's
+    own message through the base; ``victim`` is against the longest honest message; ``back`` leads
+    to the start. A tiny scale starves a radius that tunes itself, and a huge one inflates it.
     """
 
     base: Base = "expected"

@@ -1,4 +1,4 @@
-"""The pre-step that compares each link with its own past, and never with another link."""
+"""The pre-step that compares each link with its own past."""
 
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -47,10 +47,11 @@ class Track(PreStep):
         if self.radius is None and len(state["lengths"]) < _OPENING:
             _rescale(state, rows)
         before, radii = state["estimates"], self._radii(state, context.gamma)[links]
-        gaps = lengths(rows, before[links])
-        moved = passed = _approach(before[links], rows, gaps, radii)
+        own = before[links]
+        gaps = lengths(rows, own)
+        moved = passed = _approach(own, rows, gaps, radii)
         if self.radius is None:
-            passed = _approach(before[links], rows, gaps, _PASSED * radii)
+            passed = _approach(own, rows, gaps, _PASSED * radii)
             _tune(state, links, gaps, radii)
         # Matrices are replaced and never changed, since later stages may keep what they are given.
         state["estimates"] = moved if everyone else _with_rows(before, workers, moved)
