@@ -73,6 +73,11 @@ class Scope:
         """Whether some links are hit whatever p is."""
         return self.named is not None or bool(self.always)
 
+    @property
+    def has_liars(self) -> bool:
+        """Whether it is of a kind that hits some links in every round."""
+        return self.name == "fixed" or bool(self.always)
+
     def fixed_links(self, workers: int) -> Array:
         """The links that are hit in every round."""
         if self.name == "fixed" and self.named is None:

@@ -120,9 +120,7 @@ class Tasks:
         return data
 
     def honest(self, task: Task, scope: Scope) -> Honest | None:
-        """None unless the attackers are fixed, and the others have an objective that is known."""
-        if scope.name != "fixed" and not scope.always:
-            return None
+        """The workers that are not always hit. None if their objective is not known."""
         attackers = frozenset(np.flatnonzero(scope.fixed_links(task.split.count)).tolist())
         hidden = attackers and not task.shard_sizes and not task.objective.exact
         if hidden or len(attackers) == task.split.count:

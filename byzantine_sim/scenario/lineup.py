@@ -115,7 +115,7 @@ def _without_attack(table: Table, plan: Plan) -> Table:
     """
     threat, recipe = plan.threat, plan.master.recipe
     link = LinkSettings(loss=threat.loss, delay=threat.delay)
-    if threat.scope.name == "fixed" or threat.scope.always:
+    if threat.scope.has_liars:
         link = replace(link, scope="fixed")
     table = {**table, "link": asdict(link)}
     if recipe.pipeline().uses_f:

@@ -30,6 +30,7 @@ from byzantine_sim.server.master import Recipe
 from byzantine_sim.server.numerics.vectors import length
 from byzantine_sim.server.steps import Cosine, InverseSqrt, InverseTime, Step
 from byzantine_sim.simulation.endpoints import MasterSpec, WorkerSpec
+from byzantine_sim.simulation.metrics import HONEST_METRICS
 from byzantine_sim.simulation.plan import Geometry, Plan
 from byzantine_sim.theory import overrun
 from byzantine_sim.theory.theorem import TheoremStep, absolute, theorem_gamma
@@ -129,7 +130,9 @@ class Planner:
         reach = geometry.diameter
         if math.isinf(reach) and optimum is not None:
             reach = 2 * length(optimum - start) or 1.0
-        honest, own = self._tasks.honest(task, threat.scope), self._measuring.own(settings, task)
+        scored = threat.scope.has_liars or settings.compare.metric in HONEST_METRICS
+        honest = self._tasks.honest(task, threat.scope) if scored else None
+        own = self._measuring.own(settings, task)
         opposites = opposite_classes(task) if threat.attack.needs_flipped_labels else None
         poisonable = workers.momentum > 0 and threat.attacks("down") and threat.gets_through(count)
         parts = {"attack": attack, "optimizer": optimizer, "step": step}

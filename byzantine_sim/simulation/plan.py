@@ -98,7 +98,7 @@ class Plan:
     workers: WorkerSpec
     geometry: Geometry
     optimal_loss: float | None
-    honest: Honest | None  # under the fixed scope, where it is known
+    honest: Honest | None  # where it is scored, and known
     measures: Measures
     classes: list[str] | list[int] | None  # the label of each output, if labels are numbered
     split: Split

@@ -131,14 +131,29 @@ def test_a_setting_that_no_grid_fits_is_pointed_out(inline):
     ]
 
 
-@pytest.mark.parametrize(("scope", "metric"), [("fixed", "honest_loss"), ("round", "distance_sq")])
-def test_values_are_chosen_by_the_metric_that_is_asked_for_if_it_applies(inline, scope, metric):
-    compare = {"best_of": [GAMMA], "metric": "honest_loss"}
-    result = inline(BASE, link__scope=scope, sweep={GAMMA: GAMMAS, "seed": 2}, compare=compare)
+@pytest.mark.parametrize(("asked", "metric"), [("honest_loss",) * 2, ("accuracy", "distance_sq")])
+def test_values_are_chosen_by_the_metric_that_is_asked_for_if_it_applies(inline, asked, metric):
+    compare = {"best_of": [GAMMA], "metric": asked}
+    result = inline(BASE, link__scope="fixed", sweep={GAMMA: GAMMAS, "seed": 2}, compare=compare)
     comparison = result.summary["comparison"]
     best = min(result.trials[1::2], key=lambda trial: trial.final[metric]).settings[GAMMA]
     assert (comparison["metric"], comparison["settings"][0]["chosen"][0]) == (metric, {GAMMA: best})
-    assert any("Not every" in text for text in comparison["warnings"]) == (scope == "round")
+    assert any("Not every" in text for text in comparison["warnings"]) == (asked != metric)
+
+
+def test_a_sweep_from_no_liar_upwards_is_compared_by_the_honest_score(inline, tmp_path):
+    link = {"scope": "message", "p": 0.2, "attack": "away"}
+    scenario = {"rounds": 5, "problem": "least-squares", "workers": {"count": 5}, "link": link}
+    scenario["sweep"] = {"link.always": [0, 1]}
+    result = inline(scenario, compare__metric="honest_distance_sq")
+    assert result.summary["comparison"]["metric"] == "honest_distance_sq"
+    none, one = (trial.final for trial in result.trials)
+    assert none["honest_distance_sq"] == none["distance_sq"]
+    assert one["honest_distance_sq"] != one["distance_sq"]
+
+    inline(scenario, out=tmp_path)
+    kept = inline(scenario, out=tmp_path, compare__metric="honest_distance_sq")
+    assert "Not every trial has" in kept.summary["comparison"]["warnings"][0]
 
 
 def test_table_report_and_json_carry_both_and_a_plain_run_is_extended(cli):
