@@ -200,4 +200,10 @@ def _name_columns(ax: Axes, labels: Sequence[str], slanted: bool) -> None:
 
 
 def _short(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e5 else f"{value:.3g}"
+    """Three digits in the room of a cell, where "0.000275" and "2.75e-06" touch its edges."""
+    if 1000 <= abs(value) < 1e5:
+        return f"{value:,.0f}"
+    if value == 0 or 0.001 <= abs(value) < 1000:
+        return f"{value:.3g}"
+    digits, power = f"{value:.2e}".split("e")
+    return f"{float(digits):g}e{int(power)}"

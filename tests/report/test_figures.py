@@ -107,6 +107,13 @@ def test_the_tournament_map_has_each_value_in_its_cell_and_the_winner_on_top(end
     assert [cells[at] for at in sorted(cells)] == ["4", "4", "3", "diverged", "1", "diverged"]
 
 
+def test_small_and_large_values_are_written_short_enough_for_a_cell(ending):
+    sweep = {"link.attack": ["reverse", "ipm"], "server.aggregate": ["mean", "median"]}
+    result = ending(sweep, [0.0002753, 2e-6, 0.00317, 1.234e7])
+    ax = finals.tournament(groups(result), ranking(result), "distance_sq").figure.axes[0]
+    assert {text.get_text() for text in ax.texts} == {"2.75e-4", "2e-6", "0.00317", "1.23e7"}
+
+
 def test_the_map_of_conditions_has_worst_cases_and_outlines_each_winner(ending):
     sweep = {"link.p": [0.1, 0.3], "server.aggregate": ["mean", "median"]}
     result = ending(sweep | {"link.attack": ["reverse", "ipm"]}, [1, 2, 4, 3, 9, 7, 6, 8])
