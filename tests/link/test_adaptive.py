@@ -92,6 +92,23 @@ def test_it_invests_in_a_prelude_that_pays_only_at_the_end():
     assert (plan["prelude"], plan["switch"], plan["move"][0]) == (list(STARVE), 51, "fang")
 
 
+@given(slow=st.sampled_from(moves(knows_optimum=True)), rounds=st.integers(16, 10**4))
+def test_one_plan_with_a_wide_budget_finds_a_move_that_harms_only_in_the_last_round(slow, rounds):
+    spent = []
+
+    def foresee(state, length):
+        spent.append(length)
+        if state["prelude"] == state["move"] == list(slow):
+            return (1 if length == rounds else -1,)
+        return (0,)
+
+    attack = Adaptive(horizon=rounds, budget=200)
+    plan = attack.plan(Briefing(KNOWN, {}, range(1, rounds + 1), foresee))
+    assert list(attack.briefings(rounds)) == [1]
+    assert plan["prelude"] == plan["move"] == list(slow)
+    assert sum(spent) <= 45 * rounds
+
+
 def test_every_fixed_attack_but_three_is_among_its_moves():
     known = {type(attack_of(move)) for move in moves(knows_optimum=True)}
     others = {name for name, attack in ATTACKS.items() if attack not in known}
