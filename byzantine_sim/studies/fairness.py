@@ -37,7 +37,7 @@ def control_columns(shown: Sequence[Group], metric: str) -> list[Column]:
         return []
     same = [_cell(control, metric) for group in shown if (control := group.control)]
     retuned = [
-        _cell(best, metric, best.choice.label("\n"))
+        _cell(best, metric, "best: " + best.choice.label("\n"))
         for group in shown
         if group.choice and (best := group.choice.best_control) and best.choice
     ]
