@@ -39,6 +39,9 @@ def aggregate(rule: Any, messages: Any, f: int = 0, *, seed: int = 0) -> Any:
     with located("aggregate"):
         pipeline = Pipeline([s.component for s in stages], [s.name for s in stages], seed)
         pipeline.check(len(rows), int(f))
+    for stage in stages:
+        if stage.component.needs_root:
+            raise InputError(f"{stage.name} needs a model and clean samples, so only a run has it.")
     workers = np.arange(len(rows))
     with reproducible_arithmetic():
         if (screening := screen(rows, workers, rows.shape[1])) is not None:

@@ -73,17 +73,21 @@ def run(
 def reproduce(
     experiments: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[linear|logistic|threshold]...", help="Default: all."),
+        typer.Argument(
+            metavar="[linear|logistic|threshold|bucketing|rlr]...",
+            help="Default: the first three, which are the paper's. The tables take hours.",
+        ),
     ] = None,
     data: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="MNIST's original files.")
+        Path | None,
+        typer.Option(metavar="DIR", help="MNIST's original files; for rlr, Fashion-MNIST's."),
     ] = None,
     settings: Set = None,
     out: Out = None,
     as_json: Json = False,
     address: Address = None,
 ) -> None:
-    """Draw the paper's figures, and test its claims."""
+    """Draw the paper's figures and test its claims, or measure a published table."""
     with command(as_json) as terminal:
         from byzantine_sim.cli.reproduction import reproduce
         from byzantine_sim.cli.runs import new_folder

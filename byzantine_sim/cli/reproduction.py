@@ -1,10 +1,11 @@
-"""``reproduce``: the three bundled scenarios of the paper, run as any other is."""
+"""``reproduce``: the bundled scenarios of published results, run as any other is."""
 
 from pathlib import Path
 from typing import Any
 
 import typer
 
+from byzantine_sim.api.results import Result
 from byzantine_sim.api.running import Run
 from byzantine_sim.cli.listings import show_claims
 from byzantine_sim.cli.runs import complain_of_failures, watched
@@ -15,21 +16,26 @@ from byzantine_sim.report.paper_figures import write_fair_figure
 from byzantine_sim.scenario.reading import read
 from byzantine_sim.storage.files import to_json, write_text
 from byzantine_sim.studies.claims import EXPERIMENTS
+from byzantine_sim.studies.published import TABLES
 from byzantine_sim.workers.data import DataUnavailableError
 
 
 def reproduce(
     terminal: Terminal, names: list[str], data: Path | None, overrides: dict[str, Any], out: Path
 ) -> None:
+    known = EXPERIMENTS | TABLES
     for name in names:
-        if name not in EXPERIMENTS:
-            raise InputError(f"{name} is not an experiment. {suggestion(name, EXPERIMENTS)}")
+        if name not in known:
+            raise InputError(f"{name} is not an experiment. {suggestion(name, known)}")
+    if data and "rlr" in names and {"logistic", "bucketing"} & {*names}:
+        raise InputError("--data names one folder, and rlr needs another. Run it by itself.")
     runs: dict[str, Run] = {}
     skipped: dict[str, str] = {}
     for name in dict.fromkeys(names or EXPERIMENTS):  # all are checked before any is run
-        own = {"data.path": data} if name == "logistic" and data else {}
+        own = {"data.path": data} if name in ("logistic", *TABLES) and data else {}
+        scenario = f"table-{name}" if name in TABLES else f"paper-{name}"
         try:
-            runs[name] = Run(read(f"paper-{name}", overrides | own))
+            runs[name] = Run(read(scenario, overrides | own))
         except InputError as error:
             missing = [cause for cause in causes(error) if isinstance(cause, DataUnavailableError)]
             if not missing:
@@ -45,19 +51,16 @@ def reproduce(
         if complain_of_failures(terminal, result):
             failed = True
             continue
-        claims, figure = list(EXPERIMENTS[name](result)), write_paper_figure(name, result, out)
-        experiments[name] = {
-            "claims": [claim._asdict() for claim in claims],
-            "figure": str(figure),
-            "folder": str(out / name),
-        }
-        show_claims(terminal, name, claims)
-        if fair := write_fair_figure(name, result, out):
-            experiments[name] |= {"fair_figure": str(fair)}
+        if claims := list(known[name](result)):
+            show_claims(terminal, name, claims)
+        else:
+            terminal.warn(f"No published figure of {name} is for the runs and rounds scored here.")
+        figures = {} if name in TABLES else _draw(terminal, name, result, out)
+        found = [claim._asdict() for claim in claims]
+        experiments[name] = {"claims": found, **figures, "folder": str(out / name)}
         if comparison := result.summary.get("comparison"):
             experiments[name] |= {"comparison": comparison}
-        figures = f"Figures: {figure}, {fair}" if fair else f"Figure: {figure}"
-        terminal.say(f"{figures}\nReport: {out / name / 'report.html'}\n")
+        terminal.say(f"Report: {out / name / 'report.html'}\n")
     for reason in skipped.values():
         terminal.warn(reason)
     answer = {"experiments": experiments, "skipped": skipped}
@@ -66,3 +69,9 @@ def reproduce(
         terminal.json(answer)
     if failed:
         raise typer.Exit(1)
+
+
+def _draw(terminal: Terminal, name: str, result: Result, out: Path) -> dict[str, str]:
+    figure, fair = write_paper_figure(name, result, out), write_fair_figure(name, result, out)
+    terminal.say(f"Figures: {figure}, {fair}" if fair else f"Figure: {figure}")
+    return {"figure": str(figure)} | ({"fair_figure": str(fair)} if fair else {})

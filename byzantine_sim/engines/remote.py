@@ -40,23 +40,29 @@ class WorkerActor(WorkerHost, _Actor):
     def answer(self, broadcasts: Any) -> Any:
         return pack(super().answer(unpack(broadcasts)))
 
+    def fill(self, orders: Any) -> Any:
+        return pack(super().fill(unpack(orders)))
+
 
 class LinkActor(LinkHost, _Actor):
     def send_down(self, broadcasts: Any) -> Any:
         return pack(super().send_down(unpack(broadcasts)))
 
-    def send_up(self, broadcasts: Any, *groups: Any) -> Any:
-        return pack(super().send_up(unpack(broadcasts), *map(unpack, groups)))
+    def order(self, broadcasts: Any, *groups: Any) -> Any:
+        return pack(super().order(unpack(broadcasts), *map(unpack, groups)))
+
+    def send_up(self, broadcasts: Any, count: int, *groups: Any) -> Any:
+        return pack(super().send_up(unpack(broadcasts), count, *map(unpack, groups)))
 
 
 class MasterActor(MasterHost, _Actor):
     def __init__(self, link: Any, workers: Sequence[Any]) -> None:
         super().__init__(_Calls(link), [_Calls(worker) for worker in workers], ray.get)
 
-    def exchange(self, broadcasts: Any, downlink: bool) -> Any:
+    def exchange(self, broadcasts: Any, downlink: bool, orders: bool) -> Any:
         packed = pack(broadcasts)
         shared = packed if isinstance(packed, bytes) else ray.put(packed)  # once, for all actors
-        return unpack(super().exchange(shared, downlink))
+        return unpack(super().exchange(shared, downlink, orders))
 
 
 class _Calls:

@@ -1,6 +1,6 @@
 """The attacks by name."""
 
-from byzantine_sim.link import blind, directed, stealthy
+from byzantine_sim.link import blind, directed, stealthy, targeted
 from byzantine_sim.link.adaptive import Adaptive
 from byzantine_sim.link.best_response import BestResponse
 from byzantine_sim.link.interception import Attack
@@ -29,4 +29,9 @@ ATTACKS: dict[str, type[Attack]] = {
     "push": Push,
     "best-response": BestResponse,
     "adaptive": Adaptive,
+    "badnets": targeted.BadNets,
+    "dba": targeted.Distributed,
+    "model-replacement": targeted.ModelReplacement,
+    "neurotoxin": targeted.Neurotoxin,
+    "targeted-flip": targeted.TargetedFlip,
 }

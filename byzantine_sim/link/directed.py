@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from annotated_types import Gt
 
-from byzantine_sim.link.interception import Attack, Interception, Traits
+from byzantine_sim.link.interception import Attack, Interception, Poisoner, Traits
 from byzantine_sim.server.numerics.vectors import Array, unit
 
 
@@ -71,12 +71,5 @@ class ShiftBack(Attack):
 
 
 @dataclass(frozen=True)
-class LabelFlip(Attack):
+class LabelFlip(Poisoner):
     """Send what the worker would compute with each of the data's K classes y as ``K − 1 − y``."""
-
-    needs_flipped_labels = True
-
-    def __call__(self, view: Interception) -> Array:
-        assert view.flipped is not None
-        rows: Array = view.flipped[view.hit]
-        return rows

@@ -42,7 +42,7 @@ class Interception:
     gradient: Array  # g, the mean of all original messages, weighted as the master would
     state: dict[str, Any]  # the attack's own, kept between rounds
     tags: Array | None = None
-    flipped: Array | None = None
+    poisoned: Array | None = None  # for a Poisoner: a row for each hit message
     rehearse: Callable[[Array], Array] | None = None  # forged rows -> the server's next x
     server_state: dict[str, Any] | None = None  # for a built-in attack that rehearses
 
@@ -135,7 +135,6 @@ class Attack(ABC):
 
     downlink: bool = False  # whether it means anything when the message is the model
     needs_optimum: bool = False
-    needs_flipped_labels: bool = False
     rehearses: bool = False  # whether it uses Interception.rehearse or the server's state
     observes: bool = False  # whether observe() is to be called
 
@@ -155,4 +154,18 @@ class Attack(ABC):
 
     def plan(self, briefing: Briefing) -> dict[str, Any]:
         """The state with which to play until the next briefing."""
+        raise NotImplementedError
+
+
+class Poisoner(Attack):
+    """Has the hit workers' messages computed again, from poisoned samples, and sends those."""
+
+    masks: bool = False  # whether mask() is to be called
+
+    def __call__(self, view: Interception) -> Array:
+        assert view.poisoned is not None
+        return view.poisoned
+
+    def mask(self, view: Interception) -> Array:
+        """The coordinates outside which the poisoned gradients of this round are to be zero."""
         raise NotImplementedError

@@ -17,9 +17,10 @@ from byzantine_sim.link.interception import (
     Foresee,
     Interception,
     Knowledge,
+    Poisoner,
     Recording,
 )
-from byzantine_sim.link.messages import Answer, Broadcast, Delivery, Flag, Parcel
+from byzantine_sim.link.messages import Answer, Broadcast, Delivery, Filled, Flag, Order, Parcel
 from byzantine_sim.link.scopes import Hits, Scope
 from byzantine_sim.server.master import Master
 from byzantine_sim.server.numerics.means import average
@@ -39,6 +40,7 @@ class Threat:
     delay: int = 0
     authenticate: bool = False
     stolen_keys: tuple[int, ...] = ()  # whose keys the adversary holds
+    poisons_always: bool = False  # since a poisoned message has a momentum of its own
 
     def attacks(self, direction: Direction) -> bool:
         return self.direction in (direction, "both")
@@ -59,7 +61,7 @@ class Threat:
 
 class Link:
     def __init__(self, threat: Threat, known: Knowledge, stolen: Keys | None = None) -> None:
-        self._attack, self._known, self._stolen = threat.attack, known, stolen
+        self._threat, self._attack, self._known, self._stolen = threat, threat.attack, known, stolen
         n, seed = known.workers, known.server.seed
         directions: list[Direction] = [d for d in ("up", "down") if threat.attacks(d)]
         self._hits = {d: Hits(threat.scope, n, seed, d) for d in directions}
@@ -86,7 +88,28 @@ class Link:
         self._earlier_seconds = perf_counter() - began
         return Broadcast(broadcast.round, x, broadcast.gamma, asked, models=parcel)
 
-    def send_up(self, broadcast: Broadcast, answers: Sequence[Answer]) -> Delivery:
+    def order(self, broadcast: Broadcast, answers: Sequence[Answer]) -> Order | None:
+        """The poisoned messages that the attack needs, once it has seen the honest ones."""
+        began, attack, scope = perf_counter(), self._attack, self._threat.scope
+        if not isinstance(attack, Poisoner) or scope.is_over(broadcast.round):
+            return None
+        senders = np.concatenate([answer.parcel.workers for answer in answers])
+        wanted = hit = self._hit("up", broadcast.round, senders)
+        if self._threat.poisons_always:
+            wanted = scope.exposed_links(self._known.workers)[senders]
+        if wanted is None or not wanted.any():
+            return None
+        mask = None
+        if attack.masks:
+            parcel = Answer.join(answers).parcel
+            mask = attack.mask(self._view("up", broadcast, parcel, hit, self._gradient(parcel)))
+        self._earlier_seconds += perf_counter() - began
+        asked = Broadcast(broadcast.round, broadcast.x, broadcast.gamma, senders[wanted])
+        return Order(asked, mask)
+
+    def send_up(
+        self, broadcast: Broadcast, answers: Sequence[Answer], filled: Sequence[Filled] = ()
+    ) -> Delivery:
         """The workers' messages as the master gets them, and the truth about them."""
         began = perf_counter()
         answer = Answer.join(answers)
@@ -97,9 +120,12 @@ class Link:
         gradient = self._gradient(parcel) if len(rows) else np.zeros_like(broadcast.x)
         overflowed = not all_finite(gradient) and _none_finite(rows, misled)
 
-        bad, flipped = misled, answer.flipped
+        bad, ordered = misled, None
+        if filled:
+            ordered = Parcel.join([part.parcel for part in filled])
+            self._earlier_seconds += max(part.seconds for part in filled)
         if "up" in self._hits:
-            parcel, hit, dropped = self._intercept("up", broadcast, parcel, gradient, flipped)
+            parcel, hit, dropped = self._intercept("up", broadcast, parcel, gradient, ordered)
             if hit is not None:
                 mark = _CORRUPTED | _LOST if dropped else _CORRUPTED
                 flags = _marked(flags, senders[hit], mark)
@@ -175,29 +201,16 @@ class Link:
         broadcast: Broadcast,
         parcel: Parcel,
         gradient: Array,
-        flipped: Array | None = None,
+        ordered: Parcel | None = None,
     ) -> tuple[Parcel, Array | None, bool]:
         """The parcel after the attack, which rows were hit, and whether they were dropped."""
-        attack, t, known = self._attack, broadcast.round, self._known
-        hit = self._hits[direction].at(t)
-        if hit is not None and len(parcel.workers) < len(hit):
-            hit = hit[parcel.workers] if hit[parcel.workers].any() else None
+        attack, t = self._attack, broadcast.round
+        hit = self._hit(direction, t, parcel.workers)
         if hit is None and not attack.observes:
             return parcel, None, False
-        view = Interception(
-            known=known,
-            direction=direction,
-            round=t,
-            x=broadcast.x,
-            gamma=broadcast.gamma,
-            messages=parcel.rows,
-            workers=parcel.workers,
-            hit=np.zeros(len(parcel.rows), bool) if hit is None else hit,
-            gradient=gradient,
-            state=self._memory[direction],
-            tags=parcel.tags,
-            flipped=flipped,
-        )
+        view = self._view(direction, broadcast, parcel, hit, gradient)
+        if hit is not None and ordered is not None:
+            view.poisoned = ordered.rows[ordered.workers.searchsorted(parcel.workers[hit])]
         if hit is not None and broadcast.server_state is not None and direction == "up":
             view.server_state = broadcast.server_state
             view.rehearse = self._rehearsal(broadcast.server_state, parcel, hit)
@@ -212,6 +225,35 @@ class Link:
             parcel = replace(parcel, rows=parcel.rows.copy())
         self._forge(direction, t, parcel, hit, forged)
         return parcel, hit, False
+
+    def _hit(self, direction: Direction, t: int, workers: Array) -> Array | None:
+        """Which of these workers' messages are hit. None if none is."""
+        hit = self._hits[direction].at(t)
+        if hit is None or len(workers) == len(hit):
+            return hit
+        return hit[workers] if hit[workers].any() else None
+
+    def _view(
+        self,
+        direction: Direction,
+        broadcast: Broadcast,
+        parcel: Parcel,
+        hit: Array | None,
+        gradient: Array,
+    ) -> Interception:
+        return Interception(
+            known=self._known,
+            direction=direction,
+            round=broadcast.round,
+            x=broadcast.x,
+            gamma=broadcast.gamma,
+            messages=parcel.rows,
+            workers=parcel.workers,
+            hit=np.zeros(len(parcel.rows), bool) if hit is None else hit,
+            gradient=gradient,
+            state=self._memory[direction],
+            tags=parcel.tags,
+        )
 
     def _forge(
         self, direction: Direction, t: int, parcel: Parcel, hit: Array, forged: Array | Recording

@@ -75,7 +75,6 @@ class Answer:
 
     parcel: Parcel
     seconds: float
-    flipped: Array | None = None  # the rows that flipped labels give, for label-flip
     poisoned: Array | None = None  # ground truth: which rows are mostly a forged model's doing
 
     @staticmethod
@@ -85,9 +84,24 @@ class Answer:
         return Answer(
             parcel=Parcel.join([answer.parcel for answer in answers]),
             seconds=max(answer.seconds for answer in answers),
-            flipped=_joined([answer.flipped for answer in answers]),
             poisoned=_joined([answer.poisoned for answer in answers]),
         )
+
+
+@dataclass(slots=True)
+class Order:
+    """The adversary's call for what some workers would send from poisoned samples."""
+
+    broadcast: Broadcast  # whose ``asked`` are those workers
+    mask: Array | None
+
+
+@dataclass(slots=True)
+class Filled:
+    """One group's part of an order."""
+
+    parcel: Parcel
+    seconds: float
 
 
 @dataclass(slots=True, kw_only=True)

@@ -48,6 +48,8 @@ class Scope:
     burst: float = 10.0
     named: tuple[int, ...] | None = None  # the fixed links, if they are not the last ones
     always: tuple[int, ...] = ()  # beside random hits, the links that are hit in every round
+    start: int = 1  # the first round of the attack
+    stop: int | None = None  # and the last
 
     def __post_init__(self) -> None:
         if self.highest_p < self.p < 1:
@@ -78,6 +80,16 @@ class Scope:
         """Whether it is of a kind that hits some links in every round."""
         return self.name == "fixed" or bool(self.always)
 
+    def is_on(self, t: int) -> bool:
+        return self.start <= t and not self.is_over(t)
+
+    def is_over(self, t: int) -> bool:
+        return self.stop is not None and t > self.stop
+
+    def lasts(self, rounds: int) -> bool:
+        """Whether the attack goes on throughout a run of this length."""
+        return self.is_on(1) and self.is_on(rounds)
+
     def fixed_links(self, workers: int) -> Array:
         """The links that are hit in every round."""
         if self.name == "fixed" and self.named is None:
@@ -100,10 +112,15 @@ class Hits:
         self._all = read_only(np.ones(workers, bool))
         self._fixed = read_only(scope.fixed_links(workers))
         self.last: Array | None = None
+        self._last_round = 0
 
     def at(self, t: int) -> Array | None:
-        """Which links are hit in round t; None if none is."""
+        """Which links are hit in round t; None if none is. Chains run outside the attack's rounds
+        too, so that its start and stop change no hit between them.
+        """
         scope, hit = self._scope, self._drawn(t)
+        if not scope.is_on(t):
+            return None
         if not scope.always:
             return hit
         return self._fixed if hit is None else hit | self._fixed
@@ -116,8 +133,11 @@ class Hits:
             hit = self._fixed
         elif scope.name == "message":
             hit = self._draws.at(t) < scope.p
+        elif t == self._last_round and self.last is not None:
+            hit = self.last
         else:
             hit = self.last = self._draws.at(t) < self._chance_in_chain()
+            self._last_round = t
         return hit if np.count_nonzero(hit) else None
 
     def _chance_in_chain(self) -> Array | float:

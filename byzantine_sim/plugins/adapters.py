@@ -131,6 +131,31 @@ def _guarded(view: Interception) -> Interception:
     return replace(view, **arrays)  # type: ignore[arg-type]
 
 
+class PluginTrigger(Plugin):
+    """A function of one sample's inputs. It keeps no state, since many processes call it."""
+
+    def __call__(self, inputs: Any) -> Any:
+        stamped = self.thing(inputs)
+        if stamped is None:
+            raise PluginError(f"{self.name} returned None, and must return the stamped inputs.")
+        return stamped
+
+    def on_row(self, row: Array, as_tensor: bool) -> Array:
+        """For samples that are stored as an array, whose shape and dtype must stay."""
+        given: Any = row.copy()
+        if as_tensor:
+            import torch
+
+            given = torch.from_numpy(given)
+        result = self(given)
+        stamped = checked(self.name, result, row, row.shape)
+        if row.dtype.kind != "f" and not np.array_equal(stamped, np.asarray(result)):
+            raise PluginError(
+                f"{self.name} returned values that the data's {row.dtype} cannot hold."
+            )
+        return stamped
+
+
 class PluginStep(Plugin):
     def __call__(self, t: int) -> float:
         state: dict[str, Any] = {}

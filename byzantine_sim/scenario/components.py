@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from byzantine_sim.errors import InputError, describe, located, suggestion
 from byzantine_sim.link.attacks import ATTACKS
+from byzantine_sim.link.targeted import Targeted
 from byzantine_sim.plugins import adapters
 from byzantine_sim.plugins.fingerprint import fingerprint
 from byzantine_sim.plugins.loading import REFERENCE, Loader, configured
@@ -26,6 +27,7 @@ from byzantine_sim.workers.problems import PROBLEMS
 from byzantine_sim.workers.problems.losses import LOSSES
 from byzantine_sim.workers.problems.models import MODELS
 from byzantine_sim.workers.problems.network import Network
+from byzantine_sim.workers.triggers import TRIGGERS
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,16 @@ LOSS = Family("Losses", "problem.loss", LOSSES, _as_it_is)
 DATA = Family("Data", "data", SOURCES, None)
 PARTITION = Family("Partitions", "workers.partition", PARTITIONS, adapters.PluginPartition)
 ATTACK = Family("Attacks", "link.attack", ATTACKS, adapters.PluginAttack)
+TRIGGER = Family("Triggers", "link.attack.trigger", TRIGGERS, adapters.PluginTrigger)
 PRE_STEP = Family("Pre-steps", "server.aggregate", PRE_STEPS, adapters.PluginPreStep)
 RULE = Family("Rules", "server.aggregate", RULES, adapters.PluginRule)
 OPTIMIZER = Family("Optimizers", "server.optimizer", OPTIMIZERS, adapters.PluginOptimizer)
 STEP = Family("Step sizes", "server.step", {**STEPS, "theorem": TheoremStep}, adapters.PluginStep)
 DOMAIN = Family("Domains", "server.domain", DOMAINS, adapters.PluginDomain)
-FAMILIES = (PROBLEM, MODEL, LOSS, DATA, PARTITION, ATTACK, PRE_STEP, RULE, OPTIMIZER, STEP, DOMAIN)
+FAMILIES = (
+    *(PROBLEM, MODEL, LOSS, DATA, PARTITION, ATTACK, TRIGGER),
+    *(PRE_STEP, RULE, OPTIMIZER, STEP, DOMAIN),
+)
 COLLATE = Family("", "problem.collate", {}, _as_it_is)
 
 _OF_ANY_PROBLEM = ("start", "cos_phi", "dimension", "optimum")
@@ -110,6 +116,8 @@ class Builder:
                 collate = self.build(COLLATE, component.collate)
                 component = dataclasses.replace(component, collate=collate.component)
                 identity["collate"] = collate.identity
+        if isinstance(component, Targeted):
+            identity["trigger"] = [self.build(TRIGGER, part).identity for part in component.parts]
         if isinstance(component, TorchDataset):
             given = {key: getattr(component, key) for key in ("train", "test", "clients")}
             loaded = {key: self._datasets(f"data.{key}", value) for key, value in given.items()}

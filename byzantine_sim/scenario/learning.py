@@ -53,14 +53,17 @@ class Tasks:
         self._tasks: dict[str, Task] = {}
         self._made: dict[str, Any] = {}
 
-    def of(self, settings: Settings, needs_optimum: bool) -> Task:
+    def of(self, settings: Settings, needs_optimum: bool, root_samples: int) -> Task:
         build, workers = self._builder.build, settings.workers
         built, partition = build(PROBLEM, settings.problem), build(PARTITION, workers.partition)
         source = None if settings.data is None else build(DATA, data_table(settings.data))
         domain = None if settings.server.domain is None else build(DOMAIN, settings.server.domain)
         data_key = self._offer_data(built, source, partition, settings)
+        if root_samples:
+            data_key = self._offer_root(built, data_key, root_samples, settings.seed)
         names = built.identity, data_key, partition.identity, domain.identity if domain else None
-        asked = repr((*names, workers.count, workers.weighting, settings.seed, needs_optimum))
+        counts = workers.count, workers.sybils
+        asked = repr((*names, *counts, workers.weighting, settings.seed, needs_optimum))
         if asked in self._tasks:
             return self._tasks[asked]
 
@@ -69,15 +72,18 @@ class Tasks:
             with located("problem"):
                 problem.check_with_data()
         data = self._library.fetch(data_key)
-        count = workers.count or _default_count(data)
+        count = workers.count or _default_count(data) + workers.sybils
+        holders = _holders(count, workers.sybils, built, data)
         sharing = partition.component
         if source is not None and source.component.names_workers:
-            sharing = _as_they_come(partition, len(source.component.clients), workers.count, data)
-        split = Split(sharing, count, seed=settings.seed, weighting=workers.weighting)
+            sharing = _as_they_come(
+                partition, len(source.component.clients), workers.count and holders, data
+            )
+        split = Split(sharing, count, settings.seed, workers.weighting, workers.sybils)
         with guarded("workers"):
             parts = split.parts(data)
         weights = split.weights(parts)
-        shard_key = repr((data_key, partition.identity, count, settings.seed))
+        shard_key = repr((data_key, partition.identity, count, holders, settings.seed))
         # The optimum is the costly part, and is the same for all trials with the same objective.
         same = built.identity, data_key, None if weights is None else shard_key, needs_optimum
         with guarded("problem"):
@@ -168,6 +174,23 @@ class Tasks:
         self._library.offer(key, make)
         return key
 
+    def _offer_root(self, built: Built, whole: str, count: int, seed: int) -> str:
+        def make() -> Dataset:
+            if (data := self._library.fetch(whole)) is None:
+                raise InputError(
+                    f"server.root_samples: {built.name} has no data to set aside for the master, "
+                    "which a rule such as fltrust or zeno needs."
+                )
+            if count >= len(data.train):
+                raise InputError(
+                    f"server.root_samples is {count:,}, and there are {len(data.train):,} training "
+                    "samples. Leave some to the workers."
+                )
+            return data.with_root(count, seed)
+
+        self._library.offer(key := f"{whole} less {count} by seed {seed}", make)
+        return key
+
     def _once(self, key: object, make: Callable[..., T], *arguments: Any) -> T:
         text = repr(key)
         if text not in self._made:
@@ -185,6 +208,16 @@ def _by_identity(value: Any) -> Any:
     return id(value) if is_live(value) else value
 
 
+def _holders(count: int, sybils: int, built: Built, data: Dataset | None) -> int:
+    """How many workers the samples are shared out among."""
+    if sybils and data is None:
+        raise InputError(f"workers.sybils: {built.name} has no data for a worker to copy.")
+    if sybils >= count or count > limits.WORKERS:
+        most = min(count, limits.WORKERS - count + sybils + 1) - 1
+        raise InputError(f"workers.sybils is {sybils:,}, and here can be at most {most:,}.")
+    return count - sybils
+
+
 def _as_they_come(partition: Built, clients: int, count: int | None, data: Dataset | None) -> Any:
     """The partition for data that is shared out already."""
     assert data is not None
@@ -197,7 +230,9 @@ def _as_they_come(partition: Built, clients: int, count: int | None, data: Datas
         )
     if data.train.owners is not None and len(np.unique(data.train.owners)) < clients:
         raise InputError(
-            "data.holdout leaves a client with no sample. Lower it, or give data.test."
+            "server.root_samples leaves a client with no sample. Lower it."
+            if data.root
+            else "data.holdout leaves a client with no sample. Lower it, or give data.test."
         )
     return ByColumn("clients")
 

@@ -3,9 +3,10 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from byzantine_sim.errors import InputError, located, suggestion
+from byzantine_sim.link.targeted import Targeted
 from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.fields import fill
 from byzantine_sim.scenario.grids import Grids
@@ -103,7 +104,7 @@ class Lineup:
             return plan
         if plan.threat.scope.p == 0:
             return replace(plan, control=plan)
-        unattacked = Variant({}, _without_attack(variant.table, plan))
+        unattacked = Variant({"link.p": 0}, _without_attack(variant.table, plan))
         control = self._planner.plan(unattacked, plan.threat.attack.needs_optimum)
         return replace(plan, control=replace(control, settings=plan.settings))
 
@@ -111,13 +112,20 @@ class Lineup:
 def _without_attack(table: Table, plan: Plan) -> Table:
     """The same server on the same network. Its f and its step stay what the attack made them.
 
-    Nothing else of the attack is kept, so that trials which differ only in it share a control.
+    Of the attack, only what its success is scored by is kept, so that trials share controls.
     """
     threat, recipe = plan.threat, plan.master.recipe
     link = LinkSettings(loss=threat.loss, delay=threat.delay)
     if threat.scope.has_liars:
         link = replace(link, scope="fixed")
-    table = {**table, "link": asdict(link)}
+    if isinstance(attack := threat.attack, Targeted):
+        kind = (
+            {"name": "badnets", "trigger": attack.parts}
+            if attack.parts
+            else {"name": "targeted-flip"}
+        )
+        link = replace(link, attack={**kind, "target": attack.target, "source": attack.source})
+    table = {**table, "link": dict(vars(link))}
     if recipe.pipeline().uses_f:
         table = with_value(table, "server.f", recipe.f)
     if isinstance(recipe.step, InverseTime) and not recipe.step.warmup:

@@ -7,15 +7,17 @@ from byzantine_sim.scenario.components import Builder, Built, Family
 from byzantine_sim.scenario.fields import shown
 from byzantine_sim.scenario.learning import Task, Tasks, guarded
 from byzantine_sim.scenario.sections import Settings
+from byzantine_sim.simulation.goal import Goal
 from byzantine_sim.simulation.ledger import Schedule
-from byzantine_sim.simulation.metrics import BESIDE_METRICS, BUILT_IN, HONEST_METRICS
+from byzantine_sim.simulation.metrics import BESIDE_METRICS, BUILT_IN, HONEST_METRICS, SHARES
 from byzantine_sim.simulation.plan import Honest, Measures
 from byzantine_sim.simulation.recording import own_scores
 from byzantine_sim.simulation.stopping import Stop
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,39}")  # it also names a column and a figure's file
 _TAKEN = (*BUILT_IN, *BESIDE_METRICS, "round", "rounds", "trial", "seed", "case")
-_COMPARED = ("accuracy", "distance_sq", "loss", *HONEST_METRICS)
+_COMPARED = ("accuracy", "distance_sq", "loss", *HONEST_METRICS, "attack_success")
+_ON_TRAINING_SAMPLES = ("loss", "honest_loss", "train_accuracy")
 
 
 def schedule_of(settings: Settings, task: Task) -> Schedule:
@@ -61,33 +63,53 @@ class Measuring:
 
 
 def measures_of(
-    settings: Settings, own: dict[str, Built], task: Task, honest: Honest | None
+    settings: Settings, own: dict[str, Built], task: Task, honest: Honest | None, goal: Goal | None
 ) -> Measures:
     if settings.metrics.per_worker and not task.shard_sizes:
         raise InputError(f"metrics.per_worker: {task.name} has no data for a worker to hold.")
     if (compared := settings.compare.metric) not in (None, *_COMPARED, *own):
         advice = suggestion(str(compared), [*_COMPARED, *own])
         raise InputError(f"compare.metric is {shown(compared)}, which is not compared by. {advice}")
+    if not settings.metrics.train:
+        _check_test_alone(settings, task)
     metrics = {name: built.component for name, built in own.items()}
     if (stop := settings.stop) is not None:
-        _check(stop, list(own), task, honest)
-    return Measures(metrics, settings.metrics.per_worker, stop)
+        _check(stop, list(own), task, honest, goal)
+    return Measures(metrics, settings.metrics.per_worker, stop, settings.metrics.train, goal)
 
 
-def _check(stop: Stop, own: list[str], task: Task, honest: Honest | None) -> None:
+def _check_test_alone(settings: Settings, task: Task) -> None:
+    if not task.tested:
+        raise InputError(
+            "metrics.train = false leaves only a test set to score, and there is none."
+        )
+    stop, compare = settings.stop, settings.compare
+    for key, metric in ("stop.metric", stop and stop.metric), ("compare.metric", compare.metric):
+        if metric in _ON_TRAINING_SAMPLES:
+            raise InputError(f"{key} is {metric}, which metrics.train = false does not score.")
+
+
+def _check(
+    stop: Stop, own: list[str], task: Task, honest: Honest | None, goal: Goal | None
+) -> None:
     if stop.patience is None and stop.target is None:
         raise InputError("stop needs a patience, a target, or both.")
     if stop.metric not in (*BUILT_IN, *own):
         advice = suggestion(stop.metric, [*BUILT_IN, *own])
         raise InputError(f"stop.metric: {shown(stop.metric)} is not a score. {advice}")
-    if stop.metric in ("accuracy", "train_accuracy") and (stop.target or 0) > 1:
-        raise InputError(f"stop.target is {stop.target:g}, and accuracy is a share from 0 to 1.")
+    if stop.metric in SHARES and (stop.target or 0) > 1:
+        raise InputError(
+            f"stop.target is {stop.target:g}, and {stop.metric} is a share from 0 to 1."
+        )
+    if stop.metric == "attack_success":
+        raise InputError("stop.metric: attack_success is low from the start. Choose another.")
     needs = {
         "a model that predicts classes": (
             ("accuracy", "train_accuracy"),
             task.objective.has_accuracy,
         ),
         "a test set, such as data.holdout gives": (("accuracy", "test_loss"), task.tested),
+        "a targeted attack with a source": (("source_accuracy",), goal and goal.source is not None),
         "fixed attackers": (HONEST_METRICS, honest is not None),
         "a known optimum": (("distance_sq",), task.landscape.optimum is not None),
         "a known honest optimum": (("honest_distance_sq",), honest and honest.optimum is not None),

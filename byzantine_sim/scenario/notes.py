@@ -9,8 +9,9 @@ from byzantine_sim.link.stealthy import Mimic
 from byzantine_sim.scenario.fields import shown
 from byzantine_sim.scenario.learning import Task
 from byzantine_sim.scenario.nesting import Table
-from byzantine_sim.scenario.sections import LinkSettings, Settings
+from byzantine_sim.scenario.sections import ROOT_SAMPLES, LinkSettings, Settings
 from byzantine_sim.simulation.endpoints import MasterSpec
+from byzantine_sim.simulation.goal import Goal
 from byzantine_sim.simulation.metrics import BUILT_IN, sign
 from byzantine_sim.workers.group import Training
 
@@ -24,6 +25,7 @@ def notes(
     task: Task,
     master: MasterSpec,
     training: Training,
+    goal: Goal | None,
 ) -> Iterator[str]:
     """A setting that is idle in only some trials of a sweep is no mistake."""
     link, workers, scope, usual = settings.link, settings.workers, threat.scope, LinkSettings()
@@ -34,6 +36,15 @@ def notes(
 
     if scope.p == 0 and link.attack != usual.attack and unswept("link.p") and link.workers is None:
         yield "link.p is 0, so the attack is never used."
+    if scope.p > 0 and scope.start > settings.rounds:
+        yield f"link.start is {scope.start:,}, so the run ends before the attack begins."
+    if goal is not None:
+        yield from _of_goal(goal, threat, task)
+    if master.recipe.root is not None and settings.server.root_samples is None:
+        yield (
+            f"The master takes {ROOT_SAMPLES} samples from the workers. Set server.root_samples "
+            "to give every rule of a comparison the same shards."
+        )
     if scope.p > 0 and not exposed.any():
         yield f"link.p = {scope.p:g} of {count} fixed links rounds to none."
     if threat.stolen_keys and exposed.any() and not threat.forgeable_links(count).any():
@@ -71,6 +82,18 @@ def notes(
             "Local steps are plain gradient steps of the server's step size, which may be far too "
             "long for them. Set workers.local_rate."
         )
+
+
+def _of_goal(goal: Goal, threat: Threat, task: Task) -> Iterator[str]:
+    if not task.tested:
+        yield "attack_success is scored on a test set, and there is none. Set data.holdout."
+    elif not task.objective.has_accuracy:
+        yield "The model's outputs name no class, so attack_success is not known."
+    elif not goal.count:
+        yield "No test sample is one that the attack is after, so attack_success is not known."
+    count, hit = len(goal.poisoning.parts), threat.scope.exposed_links(task.split.count)
+    if goal.poisoning.divided and 0 < (used := len({*np.flatnonzero(hit) % count})) < count:
+        yield f"The hit workers stamp only {used} of the trigger's {count} parts, and a test all."
 
 
 def _of_tracking(threat: Threat, master: MasterSpec, training: Training) -> Iterator[str]:

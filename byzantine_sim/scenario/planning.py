@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from byzantine_sim.errors import InputError, located
-from byzantine_sim.link.interception import Knowledge
+from byzantine_sim.link.interception import Knowledge, Poisoner
 from byzantine_sim.link.link import Threat
 from byzantine_sim.plugins import sources
 from byzantine_sim.plugins.loading import Loader
@@ -20,11 +20,12 @@ from byzantine_sim.scenario.library import Library
 from byzantine_sim.scenario.measuring import Measuring, measures_of, schedule_of
 from byzantine_sim.scenario.nesting import placeholders, writable
 from byzantine_sim.scenario.notes import notes
+from byzantine_sim.scenario.poisons import Poisons
 from byzantine_sim.scenario.reading import Scenario
-from byzantine_sim.scenario.sections import EngineSettings, Settings
+from byzantine_sim.scenario.sections import ROOT_SAMPLES, EngineSettings, Settings
 from byzantine_sim.scenario.sweep import Variant, variants
-from byzantine_sim.scenario.threats import opposite_classes, threat_of
-from byzantine_sim.scenario.training import training_of
+from byzantine_sim.scenario.threats import threat_of
+from byzantine_sim.scenario.training import root_of, training_of
 from byzantine_sim.server.aggregation import Pipeline
 from byzantine_sim.server.master import Recipe
 from byzantine_sim.server.numerics.vectors import length
@@ -50,6 +51,7 @@ class Planner:
         self._builder = Builder(self.loader, self._watch_sources)
         self._tasks = Tasks(self._builder, self.library)
         self._measuring = Measuring(self._builder, self._tasks)
+        self._poisons = Poisons(self._builder, self._tasks)
         self._identities: dict[str, tuple[Settings, dict[str, Any]]] = {}
         with located(scenario.name):
             self.engine = fill(EngineSettings, scenario.table["engine"], "engine")
@@ -85,14 +87,18 @@ class Planner:
         attack, optimizer = build(ATTACK, settings.link.attack), build(OPTIMIZER, server.optimizer)
         stages = self._builder.stages(server.aggregate)
         step = None if server.step is None else build(STEP, server.step)
-        task = self._tasks.of(settings, needs_optimum or attack.component.needs_optimum)
+        root_samples = _root_samples(server.root_samples, stages)
+        task = self._tasks.of(
+            settings, needs_optimum or attack.component.needs_optimum, root_samples
+        )
         landscape, count = task.landscape, task.split.count
         start, optimum, geometry = landscape.start, landscape.optimum, landscape.geometry
         sampled = max(1, round(workers.participation * count))
         limits.require_message_size(sampled, start.nbytes)
         training = training_of(workers, task, self._tasks, settings.seed)
 
-        threat = threat_of(settings.link, attack, task, variant.settings)
+        threat = threat_of(settings, attack, task, variant.settings)
+        poisoning, goal = self._poisons.of(attack, task)
         components, names = tuple(s.component for s in stages), tuple(s.name for s in stages)
         with located("server.aggregate"):
             pipeline = Pipeline(components, names)
@@ -110,6 +116,7 @@ class Planner:
             max_staleness=server.max_staleness,
             seed=settings.seed,
             sample_counts=task.sample_counts,
+            root=root_of(workers, training, task, self._tasks) if root_samples else None,
         )
         master = MasterSpec(
             recipe=recipe,
@@ -118,6 +125,7 @@ class Planner:
             sampled=sampled,
             schedule=schedule_of(settings, task),
             downlink=threat.attacks("down"),
+            orders=poisoning is not None and threat.scope.p > 0,
             rehearsed=threat.attack.rehearses,
             briefings=threat.attack.briefings(settings.rounds),
             countable=overrun.countable(threat, pipeline, count),
@@ -133,7 +141,6 @@ class Planner:
         scored = threat.scope.has_liars or settings.compare.metric in HONEST_METRICS
         honest = self._tasks.honest(task, threat.scope) if scored else None
         own = self._measuring.own(settings, task)
-        opposites = opposite_classes(task) if threat.attack.needs_flipped_labels else None
         poisonable = workers.momentum > 0 and threat.attacks("down") and threat.gets_through(count)
         parts = {"attack": attack, "optimizer": optimizer, "step": step}
         identity: dict[str, Any] = {name: built.identity for name, built in parts.items() if built}
@@ -146,7 +153,7 @@ class Planner:
             step is not None and isinstance(step.component, Cosine) and not step.component.rounds
         )
         stops_by_length = bool(settings.stop and not settings.metrics.every)
-        remarks = notes(settings, variant.settings, threat, task, master, training)
+        remarks = notes(settings, variant.settings, threat, task, master, training, goal)
         return Plan(
             id=trial,
             settings=variant.settings,
@@ -155,11 +162,11 @@ class Planner:
             known=Knowledge(
                 server=recipe, workers=count, start=start, optimum=optimum, reach=reach
             ),
-            workers=WorkerSpec(training, opposites, poisonable),
+            workers=WorkerSpec(training, poisoning, poisonable),
             geometry=geometry,
             optimal_loss=landscape.optimal_loss,
             honest=honest,
-            measures=measures_of(settings, own, task, honest),
+            measures=measures_of(settings, own, task, honest, goal),
             classes=task.labels,
             split=task.split,
             data_key=task.data_key,
@@ -208,6 +215,13 @@ class Planner:
         return InverseTime(theorem_gamma(geometry.diameter, geometry.cos_phi, q))
 
 
+def _root_samples(given: int | None, stages: list[Built]) -> int:
+    needy = [stage.name for stage in stages if stage.component.needs_root]
+    if needy and given == 0:
+        raise InputError(f"server.root_samples is 0, and {needy[0]} needs clean samples.")
+    return ROOT_SAMPLES * bool(needy) if given is None else given
+
+
 def _default_step(geometry: Geometry) -> Step:
     """The theorem's step with half its margin where there is one; else a slow decay."""
     if math.isinf(geometry.diameter):
@@ -223,7 +237,9 @@ def _round_bytes(
         2 + bool(workers.local_momentum)
     )
     passing = 4 + 3 * threat.delay + 3 * threat.attacks("down") + local
-    momenta = bool(workers.momentum) * (1 + threat.attacks("down"))  # and the poison in them
+    twins = isinstance(threat.attack, Poisoner)
+    passing += 2 * twins
+    momenta = bool(workers.momentum) * (1 + twins + threat.attacks("down"))  # and the poison
     kept = 3 * (momenta + threat.attack.traits.rounds_kept)  # with checkpoints
     rows = passing * sampled + kept * task.split.count + 16
     seen = task.split.count if pipeline.recalls else sampled

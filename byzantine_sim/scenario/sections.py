@@ -14,11 +14,14 @@ from byzantine_sim.theory.theorem import OfThreshold, Probability
 Count: TypeAlias = Annotated[int, Ge(1)]
 Index: TypeAlias = Annotated[int, Ge(0)]
 
+ROOT_SAMPLES = 100  # for a rule that needs some, unless the scenario says how many
+
 
 @dataclass(frozen=True)
 class WorkerSettings:
     count: Annotated[int, Ge(1), Le(limits.WORKERS)] | None = None
     partition: Any = "iid"
+    sybils: Index = 0
     batch_size: Count | None = None
     momentum: Annotated[float, Ge(0), Lt(1)] = 0.0
     local_steps: Count = 1
@@ -45,6 +48,8 @@ class LinkSettings:
     stolen_keys: Index | list[Index] = 0
     workers: list[Index] | None = None
     always: Index | list[Index] = 0
+    start: Count = 1
+    stop: Count | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,7 @@ class ServerSettings:
     step: Any = None
     domain: Any = None
     max_staleness: Annotated[int, Ge(0)] | None = None
+    root_samples: Index | None = None
 
 
 @dataclass(frozen=True)
@@ -62,6 +68,7 @@ class MetricSettings:
     every: Count | None = None
     own: Any = None
     per_worker: bool = False
+    train: bool = True
 
 
 @dataclass(frozen=True)

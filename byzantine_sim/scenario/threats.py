@@ -1,8 +1,7 @@
 """From ``[link]`` to a checked threat."""
 
 from collections import Counter
-
-import numpy as np
+from dataclasses import replace
 
 from byzantine_sim.errors import InputError, located
 from byzantine_sim.link.attacks import ATTACKS
@@ -11,13 +10,12 @@ from byzantine_sim.link.scopes import Scope
 from byzantine_sim.scenario.components import Built
 from byzantine_sim.scenario.learning import Task
 from byzantine_sim.scenario.nesting import Table
-from byzantine_sim.scenario.sections import LinkSettings
-from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.scenario.sections import LinkSettings, Settings
 from byzantine_sim.theory.theorem import absolute
 
 
-def threat_of(link: LinkSettings, attack: Built, task: Task, swept: Table) -> Threat:
-    landscape = task.landscape
+def threat_of(settings: Settings, attack: Built, task: Task, swept: Table) -> Threat:
+    link, landscape = settings.link, task.landscape
     if link.direction != "up" and not attack.component.downlink:
         others = ", ".join(name for name, cls in ATTACKS.items() if cls.downlink)
         raise InputError(
@@ -29,20 +27,22 @@ def threat_of(link: LinkSettings, attack: Built, task: Task, swept: Table) -> Th
             f"link.attack: {attack.name} needs a known optimum, and {landscape.why_unknown}. "
             "Choose another attack, such as reverse."
         )
-    if attack.component.needs_flipped_labels and task.classes is None:
+    if link.stop is not None and link.stop < link.start:
         raise InputError(
-            f"link.attack: {attack.name} needs classes, and this {task.name} has none."
+            f"link.stop is {link.stop:,}, before link.start = {link.start:,}. They are the last "
+            "and the first round of the attack."
         )
     if link.stolen_keys and not link.authenticate:
         raise InputError("link.stolen_keys needs link.authenticate = true.")
     return Threat(
-        scope=_scope(link, task, swept),
+        scope=replace(_scope(link, task, swept), start=link.start, stop=link.stop),
         attack=attack.component,
         direction=link.direction,
         loss=link.loss,
         delay=link.delay,
         authenticate=link.authenticate,
         stolen_keys=_some("link.stolen_keys", link.stolen_keys, range(task.split.count)),
+        poisons_always=settings.workers.momentum > 0,
     )
 
 
@@ -90,11 +90,3 @@ def _workers(key: str, listed: list[int], count: int) -> tuple[int, ...]:
         if times > 1:
             raise InputError(f"{key} names worker {worker} more than once.")
     return tuple(sorted(listed))
-
-
-def opposite_classes(task: Task) -> Array:
-    """The last for the first, and so on. A label that the loss ignores is no class, and stays."""
-    opposites = np.arange(task.classes or 0)
-    real = np.delete(opposites, task.objective.ignored_classes)
-    opposites[real] = real[::-1]
-    return opposites

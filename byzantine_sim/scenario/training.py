@@ -1,5 +1,7 @@
 """From ``[workers]`` to how each worker computes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from byzantine_sim.errors import InputError
@@ -7,6 +9,7 @@ from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.learning import Task, Tasks, guarded
 from byzantine_sim.scenario.sections import WorkerSettings
 from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.simulation.root_set import RootSamples
 from byzantine_sim.workers.group import Training
 
 
@@ -43,6 +46,23 @@ def training_of(workers: WorkerSettings, task: Task, tasks: Tasks, seed: int) ->
         clip_norm=workers.clip_norm,
         weight_decay=decay,
     )
+
+
+def root_of(workers: WorkerSettings, training: Training, task: Task, tasks: Tasks) -> RootSamples:
+    """It computes as a worker of the average weight, and where the master is: on a CPU."""
+    samples, count = tasks.data(task).root, task.split.count
+    assert samples is not None
+    summed = training.scales is not task.scales and task.objective.pooling == "sum"
+    as_a_worker = replace(
+        training,
+        objective=training.objective.on_cpu(),
+        scales=np.full(count + 1, count) if summed else None,
+        batch_size=workers.batch_size,
+        momentum=0.0,
+        local_steps=workers.local_steps,
+        local_epochs=workers.local_epochs,
+    )
+    return RootSamples(samples, task.objective.on_cpu(), as_a_worker, workers.momentum, count)
 
 
 def _by_mass(task: Task, tasks: Tasks) -> Array:

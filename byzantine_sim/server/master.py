@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from byzantine_sim.server.aggregation import Aggregate, Mean, Pipeline, PreStep, Rule
+from byzantine_sim.server.aggregation.stage import Situation
 from byzantine_sim.server.domains import Domain
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.server.optimizers import Optimizer, StepContext
+from byzantine_sim.server.root import RootSet
 from byzantine_sim.server.screening import Screening, screen
 from byzantine_sim.server.steps import Step
 
@@ -28,6 +30,7 @@ class Recipe:
     max_staleness: int | None = None
     seed: int = 0
     sample_counts: Array | None = None  # per worker, if the mean is to weight rows by them
+    root: RootSet | None = None
 
     @property
     def only_mean(self) -> bool:
@@ -61,8 +64,11 @@ class Master:
             rows, workers, f = screening.leaves(rows, workers, f, self.pipeline.recalled())
         aggregate = None
         if len(rows):
-            gamma = recipe.step(t)
-            aggregate = self.pipeline(rows, f, workers, t, recipe.weights(workers), gamma)
+            gamma, situation = recipe.step(t), Situation(x, recipe.root)
+            aggregate = self.pipeline(
+                rows, f, workers, t, recipe.weights(workers), gamma, situation
+            )
+        if aggregate is not None and aggregate.moves:
             context = StepContext(x, gamma, t, self._optimizer_state)
             self.x = recipe.domain.project(x - gamma * recipe.optimizer(aggregate.vector, context))
         self.rounds = t

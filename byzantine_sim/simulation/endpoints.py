@@ -9,13 +9,14 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from byzantine_sim.link.authentication import Keys
-from byzantine_sim.link.messages import Answer, Broadcast, Delivery, Parcel
+from byzantine_sim.link.messages import Answer, Broadcast, Delivery, Filled, Order, Parcel
 from byzantine_sim.server.master import Master, Recipe
 from byzantine_sim.server.numerics.vectors import Array, all_finite
 from byzantine_sim.server.screening import screen
 from byzantine_sim.simulation.ledger import Ledger, Schedule
 from byzantine_sim.simulation.poison import Poison
 from byzantine_sim.workers.group import Training, WorkerGroup
+from byzantine_sim.workers.poisoning import Poisoning
 from byzantine_sim.workers.shards import Shards
 
 Status: TypeAlias = Literal["unfinished", "finished", "diverged", "failed"]
@@ -30,6 +31,7 @@ class MasterSpec:
     sampled: int  # how many of them are asked in each round
     schedule: Schedule
     downlink: bool  # whether the broadcast goes through the link
+    orders: bool  # whether the adversary has poisoned messages computed
     rehearsed: bool  # whether the adversary is shown the server's state
     briefings: Sequence[int] = ()  # the rounds before which it is shown the workers' too
     countable: bool = True  # whether a round's count of bad rows says if the rule is overrun
@@ -51,6 +53,7 @@ class Segment:
     rounds: int
     x: Array
     truth: dict[str, Array]
+    selection: dict[str, Array]
     snapshots: list[tuple[int, Array]]
     seconds: dict[str, float]
     state: dict[str, Any] | None = None
@@ -93,7 +96,7 @@ class MasterEnd:
         authentic = None if self._keys is None else self._keys.verify("up", parcel, t)
         ages = None if parcel.rounds is None else t - parcel.rounds
         screening, aggregate = master.update(parcel.rows, parcel.workers, authentic, ages)
-        if aggregate is not None and self.spec.rehearsed:
+        if aggregate is not None and aggregate.moves and self.spec.rehearsed:
             self._aggregate = aggregate.vector
         self._seconds["aggregation"] += perf_counter() - began
         self._seconds["gradients"] += delivery.gradient_seconds
@@ -125,6 +128,7 @@ class MasterEnd:
             error=self.error,
             rounds=master.rounds,
             x=master.x,
+            selection=self._ledger.take_selection(master.rounds),
             truth=self._ledger.take(master.rounds),
             snapshots=snapshots,
             seconds=seconds,
@@ -134,7 +138,7 @@ class MasterEnd:
 @dataclass(frozen=True)
 class WorkerSpec:
     training: Training
-    opposites: Array | None = None  # of each class, if the adversary needs label-flipped messages
+    poisoning: Poisoning | None = None  # of the samples behind the messages that are ordered
     poisonable: bool = False  # whether a forged model can get into the workers' momentum
 
 
@@ -147,9 +151,7 @@ class WorkerEnd:
         self._first, self._stop = shards.first, shards.first + len(shards.sizes)
         self._ids = np.arange(self._first, self._stop)
         self._group = WorkerGroup(training, shards)
-        self._flipped: WorkerGroup | None = None
-        if spec.opposites is not None:
-            self._flipped = WorkerGroup(training, shards.flipped(spec.opposites))
+        self._twins = WorkerGroup(training, shards, spec.poisoning) if spec.poisoning else None
         self._poison: Poison | None = None
         if spec.poisonable and self._group.momentum is not None:
             self._poison = Poison(self._group.momentum, training.momentum)
@@ -170,8 +172,17 @@ class WorkerEnd:
         parcel = Parcel(rows, ids)
         if self._keys is not None:
             parcel.tags = self._keys.sign("up", parcel, t)
-        flipped = self._flipped.messages(x, t, broadcast.gamma, members) if self._flipped else None
-        return Answer(parcel, perf_counter() - began, flipped, poisoned)
+        return Answer(parcel, perf_counter() - began, poisoned)
+
+    def fill(self, order: Order) -> Filled | None:
+        """None if the order is for none of these workers."""
+        began, call = perf_counter(), order.broadcast
+        assert self._twins is not None
+        assert call.asked is not None
+        if not len(ids := call.asked[self._own(call.asked)]):
+            return None
+        rows = self._twins.messages(call.x, call.round, call.gamma, ids - self._first, order.mask)
+        return Filled(Parcel(rows, ids), perf_counter() - began)
 
     def state(self) -> list[Array]:
         """Matrices with one row per worker, so any other grouping can take them over."""
@@ -190,7 +201,7 @@ class WorkerEnd:
         return rows, self._poison.outweighs(members, rows, forged, clean_before)
 
     def _momenta(self) -> list[Array]:
-        groups = self._group, self._flipped
+        groups = self._group, self._twins
         kept = [group.momentum for group in groups if group and group.momentum is not None]
         return kept if self._poison is None else [*kept, self._poison.part]
 

@@ -16,7 +16,7 @@ from byzantine_sim.errors import describe
 from byzantine_sim.link.authentication import Keys
 from byzantine_sim.link.interception import Knowledge
 from byzantine_sim.link.link import Link, Threat
-from byzantine_sim.link.messages import Broadcast, Delivery, Failure
+from byzantine_sim.link.messages import Broadcast, Delivery, Failure, Filled, Order
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.simulation.endpoints import MasterEnd, MasterSpec, Segment, WorkerEnd, WorkerSpec
 from byzantine_sim.simulation.foresight import Foresight
@@ -41,6 +41,13 @@ def _each(messages: PerTrial, handle: Callable[[str, Any], Any]) -> PerTrial:
     return results
 
 
+def _failure(messages: list[Any]) -> Failure | None:
+    for message in messages:
+        if type(message) is Failure:
+            return message
+    return None
+
+
 class WorkerHost:
     def __init__(self, threads: int) -> None:
         self._threads = threads
@@ -57,6 +64,9 @@ class WorkerHost:
 
     def answer(self, broadcasts: PerTrial) -> PerTrial:
         return _each(broadcasts, lambda trial, broadcast: self._ends[trial].answer(broadcast))
+
+    def fill(self, orders: PerTrial) -> PerTrial:
+        return _each(orders, lambda trial, order: order and self._ends[trial].fill(order))
 
     def state(self, trial: str) -> list[Array]:
         return self._ends[trial].state()
@@ -86,15 +96,24 @@ class LinkHost:
     def send_down(self, broadcasts: PerTrial) -> PerTrial:
         return _each(broadcasts, lambda trial, broadcast: self._links[trial].send_down(broadcast))
 
-    def send_up(self, broadcasts: PerTrial, *groups: PerTrial) -> PerTrial:
-        def send(trial: str, broadcast: Broadcast) -> Delivery | Failure:
+    def order(self, broadcasts: PerTrial, *groups: PerTrial) -> PerTrial:
+        def order(trial: str, broadcast: Broadcast) -> Order | Failure | None:
             answers = [group[trial] for group in groups]
-            for answer in answers:
-                if type(answer) is Failure:
-                    return answer
+            return _failure(answers) or self._links[trial].order(broadcast, answers)
+
+        return _each(broadcasts, order)
+
+    def send_up(self, broadcasts: PerTrial, count: int, *groups: PerTrial) -> PerTrial:
+        """The first ``count`` of the groups are the answers, and the others the filled orders."""
+
+        def send(trial: str, broadcast: Broadcast) -> Delivery | Failure:
+            messages = [group[trial] for group in groups]
+            if failure := _failure(messages):
+                return failure
             if broadcast.worker_state is not None:
                 self._foresights[trial].brief(self._links[trial], broadcast)
-            return self._links[trial].send_up(broadcast, answers)
+            filled: list[Filled] = list(filter(None, messages[count:]))
+            return self._links[trial].send_up(broadcast, messages[:count], filled)
 
         return _each(broadcasts, send)
 
@@ -120,8 +139,9 @@ class MasterHost:
         """Run rounds for about so long, or until a trial ends. Ended trials leave the batch."""
         ends, began = self._ends, perf_counter()
         downlink = any(end.spec.downlink for end in ends.values())
+        orders = any(end.spec.orders for end in ends.values())
         with np.errstate(all="ignore"):
-            while self._round(downlink) and perf_counter() - began < seconds:
+            while self._round(downlink, orders) and perf_counter() - began < seconds:
                 pass
             elapsed = perf_counter() - began
             segments = [end.segment(trial) for trial, end in ends.items()]
@@ -135,13 +155,18 @@ class MasterHost:
                 del ends[segment.trial]
         return segments
 
-    def exchange(self, broadcasts: Any, downlink: bool) -> Any:
-        """Master to workers to link to master. The broadcast passes the link if it is attacked."""
+    def exchange(self, broadcasts: Any, downlink: bool, orders: bool) -> Any:
+        """Master to workers to link to master. The broadcast passes the link if it is attacked,
+        and with ``orders`` the link turns to the workers once more, for poisoned messages.
+        """
         sent = self._link.send_down(broadcasts) if downlink else broadcasts
         answers = [group.answer(sent) for group in self._workers]
-        return self._wait(self._link.send_up(broadcasts, *answers))
+        if orders:
+            ordered = self._link.order(broadcasts, *answers)
+            answers += [group.fill(ordered) for group in self._workers]
+        return self._wait(self._link.send_up(broadcasts, len(self._workers), *answers))
 
-    def _round(self, downlink: bool) -> bool:
+    def _round(self, downlink: bool, orders: bool) -> bool:
         """One round of every trial. Says whether another can follow at once."""
         ends, broadcasts = self._ends, {}
         for trial, end in ends.items():
@@ -153,7 +178,7 @@ class MasterHost:
             if broadcasts[trial].round in end.spec.briefings:
                 broadcasts[trial].worker_state = self._worker_state(trial)
         go_on = True
-        for trial, delivery in self.exchange(broadcasts, downlink).items():
+        for trial, delivery in self.exchange(broadcasts, downlink, orders).items():
             end = ends[trial]
             try:
                 if type(delivery) is Failure:

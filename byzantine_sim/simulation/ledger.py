@@ -2,6 +2,7 @@
 
 import bisect
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cache
 from typing import Self
 
@@ -15,6 +16,15 @@ from byzantine_sim.server.screening import Screening
 
 _PENDING_ENTRIES = 2**16
 _COUNTS = ("rejected", "stale", "bad", "f", "overrun", "admitted")
+
+
+class Fate(IntEnum):
+    """What a rule that selects or weights rows did with one. 0 is no row, or not known."""
+
+    HONEST_KEPT = 1
+    HONEST_TURNED_AWAY = 2
+    BAD_KEPT = 3
+    BAD_TURNED_AWAY = 4
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,7 @@ class Ledger:
         self._most_pending = max(1, _PENDING_ENTRIES // (workers * dimension))
         self._flags: list[Array] = []
         self._counts: list[tuple[int, ...]] = []
+        self._fates: dict[int, Array] = {}  # by place among the rounds that are held
         self._angles: list[Array] = []
         self._pending: list[Array] = []
 
@@ -69,8 +80,9 @@ class Ledger:
         else:
             self._pending += aggregate.vector, delivery.gradient
         if aggregate is not None:
-            _, f, kept = aggregate
-            admitted = 0 if kept is not None and self._countable else -1
+            f, kept = aggregate.f, aggregate.kept
+            if kept is not None and self._countable:
+                admitted, self._fates[len(self._flags)] = 0, self._fates_of(workers, bad, kept)
             if bad is not None and (bad_count := int(np.count_nonzero(bad))) and self._countable:
                 if (weights := self._weights(workers)) is None:
                     overrun = bad_count > self._tolerance(len(workers), f)
@@ -117,6 +129,22 @@ class Ledger:
             "angle": angle,
             "links": links,
         }
+
+    def take_selection(self, last_round: int) -> dict[str, Array]:
+        """Each worker's `Fate` in the rounds that have any. To be called before `take`."""
+        fates, self._fates = self._fates, {}
+        return {
+            "round": np.array(list(fates), int) + last_round - len(self._flags) + 1,
+            "fate": np.array(list(fates.values()), np.uint8).reshape(-1, self._workers),
+        }
+
+    def _fates_of(self, workers: Array, bad: Array | None, kept: Array) -> Array:
+        fates = np.zeros(self._workers, np.uint8)
+        fates[workers] = Fate.HONEST_TURNED_AWAY
+        if bad is not None:
+            fates[workers[bad]] = Fate.BAD_TURNED_AWAY
+        fates[workers[kept]] -= 1
+        return fates
 
     def _settle_angles(self) -> None:
         if not self._pending:

@@ -4,7 +4,9 @@ import re
 
 METRICS = ("loss", "distance_sq", "test_loss", "accuracy", "train_accuracy")
 HONEST_METRICS = ("honest_loss", "honest_distance_sq")
-BUILT_IN = METRICS + HONEST_METRICS
+TARGETED_METRICS = ("attack_success", "source_accuracy")
+BUILT_IN = METRICS + HONEST_METRICS + TARGETED_METRICS
+SHARES = ("accuracy", "train_accuracy", *TARGETED_METRICS)
 BESIDE_METRICS = ("corrupted", "rejected", "lost", "f_exceeded", "admitted", "angle")
 
 _BETTER_LOWER = re.compile(
@@ -14,4 +16,4 @@ _BETTER_LOWER = re.compile(
 
 def sign(metric: str) -> int:
     """1 if less is better, and −1 if more is. For the user's own, the name decides."""
-    return 1 if _BETTER_LOWER.search(metric.lower()) else -1
+    return 1 if metric == "attack_success" or _BETTER_LOWER.search(metric.lower()) else -1

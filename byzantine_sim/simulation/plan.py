@@ -10,6 +10,7 @@ from byzantine_sim.link.interception import Knowledge
 from byzantine_sim.link.link import Threat
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.simulation.endpoints import MasterSpec, WorkerSpec
+from byzantine_sim.simulation.goal import Goal
 from byzantine_sim.simulation.stopping import Stop
 from byzantine_sim.workers.data.dataset import Dataset
 from byzantine_sim.workers.problems.base import Slopes
@@ -25,12 +26,14 @@ class Split:
     count: int
     seed: int
     weighting: Weighting
+    sybils: int = 0  # the last so many workers hold copies of the first ones' samples
 
     def parts(self, data: Dataset | None) -> list[Array]:
         if data is None:
             return []
         rng = np.random.default_rng([self.seed, *b"partition"])
-        return list(self.partition(data, self.count, rng))
+        own = list(self.partition(data, self.count - self.sybils, rng))
+        return [own[worker % len(own)] for worker in range(self.count)]
 
     def scales(self, parts: list[Array]) -> Array | None:
         """Per worker, the factor that makes the plain mean of the messages the global gradient."""
@@ -46,12 +49,12 @@ class Split:
         weights have mean 1, and are None if they are all 1.
         """
         sizes = _relative_sizes(parts) if self.weighting == "uniform" else None
-        if not parts or (sizes is None and not without):
+        if not parts or (sizes is None and not without and not self.sybils):
             return None
-        weights = np.empty(sum(map(len, parts)))
+        weights = np.zeros(sum(map(len, parts[: self.count - self.sybils])))
         for worker, part in enumerate(parts):
-            weights[part] = 0 if worker in without else 1 if sizes is None else 1 / sizes[worker]
-        return weights / weights.mean() if without else weights
+            weights[part] += 0 if worker in without else 1 if sizes is None else 1 / sizes[worker]
+        return weights / weights.mean() if without or self.sybils else weights
 
 
 def _relative_sizes(parts: list[Array]) -> Array | None:
@@ -86,6 +89,8 @@ class Measures(NamedTuple):
     own: dict[str, Callable[[Any, Any], Any]]
     per_worker: bool
     stop: Stop | None
+    train: bool  # whether the training samples are scored
+    goal: Goal | None  # of a targeted attack
 
 
 @dataclass(frozen=True, kw_only=True)

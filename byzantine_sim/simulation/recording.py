@@ -26,6 +26,7 @@ class History:
 
     metrics: dict[str, Array]
     truth: dict[str, Array]
+    selection: dict[str, Array]
     seconds: dict[str, float]
     per_worker: dict[str, Array] | None = None
 
@@ -62,15 +63,20 @@ class Recorder:
         self._plan, self._data, self._parts = plan, data, parts
         self._weights = plan.split.weights(parts)
         self._honest_weights = plan.honest and plan.split.weights(parts, plan.honest.attackers)
-        self._names = (*METRICS, *HONEST_METRICS * (plan.honest is not None), *plan.measures.own)
+        goal = plan.measures.goal
+        self._aimed_at = goal.test_sets(data) if goal and data else {}
+        honest = HONEST_METRICS * (plan.honest is not None)
+        self._names = (*METRICS, *honest, *self._aimed_at, *plan.measures.own)
         self._objective = plan.workers.training.objective.on_threads(threads)
         # Weights on the samples give the mean of the workers' losses only if those are means.
-        self._by_worker = plan.split.weighting == "uniform" and self._objective.pooling != "mean"
+        uniform = plan.split.weighting == "uniform" and plan.measures.train
+        self._by_worker = uniform and self._objective.pooling != "mean"
         stop = plan.measures.stop
         self._stopper = stop and Stopper(stop, state and state["stop"])
         self._rows: list[dict[str, float]] = []
         self._fits: list[Array] = []
         self._truth: list[dict[str, Array]] = []
+        self._selection: list[dict[str, Array]] = []
         self._seconds = dict.fromkeys(PHASES, 0.0)
 
     def record(self, segment: Segment) -> Progress:
@@ -92,6 +98,7 @@ class Recorder:
             progress.status, progress.error = "failed", segment.error or describe(error)
         progress.scores = self._rows
         self._truth.append(segment.truth)
+        self._selection.append(segment.selection)
         for phase, seconds in {**segment.seconds, "evaluation": perf_counter() - began}.items():
             self._seconds[phase] += seconds
         if progress.state is not None or progress.status != "unfinished":
@@ -108,7 +115,11 @@ class Recorder:
 
     def _score(self, t: int, x: Array) -> None:
         plan, data, honest, finite = self._plan, self._data, self._plan.honest, all_finite(x)
-        scores = self._objective.scores(x, data, self._weights) if finite else _UNKNOWN
+        scores = _UNKNOWN
+        if finite and data and not plan.measures.train:
+            scores = self._objective.test_scores(x, data)
+        elif finite:
+            scores = self._objective.scores(x, data, self._weights)
         row = {"round": t, **scores._asdict(), "distance_sq": _distance_sq(x, plan.known.optimum)}
         fits = np.full((len(self._parts), 2), math.nan)
         if data and finite and (plan.measures.per_worker or self._by_worker):
@@ -119,12 +130,15 @@ class Recorder:
             loss = row["loss"]
             if self._by_worker:
                 loss = float(np.delete(fits[:, 0], list(honest.attackers)).mean())
-            elif honest.attackers and data and finite:
+            elif honest.attackers and data and finite and plan.measures.train:
                 loss = self._objective.scores(
                     x, replace(data, test=None), self._honest_weights
                 ).loss
             row |= {"honest_loss": loss, "honest_distance_sq": _distance_sq(x, honest.optimum)}
-        row |= dict.fromkeys(plan.measures.own, math.nan)
+        row |= dict.fromkeys([*self._aimed_at, *plan.measures.own], math.nan)
+        for name, samples in self._aimed_at.items():
+            if data and finite and samples:
+                row[name] = self._objective.accuracy(x, data, samples)
         # Outputs that have overflowed would make the user's function raise, and fail the trial.
         if plan.measures.own and data and math.isfinite(scores.test_loss):
             row |= own_scores(plan.measures.own, self._objective, x, data)
@@ -135,12 +149,12 @@ class Recorder:
     def _take(self) -> History:
         rounds = np.array([row["round"] for row in self._rows], int)
         columns = {name: np.array([row[name] for row in self._rows], float) for name in self._names}
-        truth = {key: np.concatenate([part[key] for part in self._truth]) for key in self._truth[0]}
-        history = History({"round": rounds, **columns}, truth, self._seconds)
+        truth, selection = _joined(self._truth), _joined(self._selection)
+        history = History({"round": rounds, **columns}, truth, selection, self._seconds)
         if self._plan.measures.per_worker:
             fits = np.reshape(self._fits, (-1, len(self._parts), 2))
             history.per_worker = {"round": rounds, "loss": fits[..., 0], "accuracy": fits[..., 1]}
-        self._rows, self._fits, self._truth = [], [], []
+        self._rows, self._fits, self._truth, self._selection = [], [], [], []
         self._seconds = dict.fromkeys(PHASES, 0.0)
         return history
 
@@ -161,6 +175,10 @@ def own_scores(
                 f"the metric {name} returned {value!r:.60}, and must return one number."
             ) from None
     return scores
+
+
+def _joined(parts: list[dict[str, Array]]) -> dict[str, Array]:
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
 def _distance_sq(x: Array, optimum: Array | None) -> float:

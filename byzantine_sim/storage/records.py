@@ -32,6 +32,7 @@ class Trial:
         self.error: str | None = summary.get("error")
         self.final: dict[str, float | None] = summary.get("final", {})
         self.messages: dict[str, int] = summary.get("messages", {})
+        self.detection: dict[str, float | None] = summary.get("detection", {})
         self.x_sha256: str | None = summary.get("x_sha256")
         self.stopped: str | None = summary.get("stopped")
         self.classes: list[str] | list[int] | None = summary.get("classes")
@@ -60,6 +61,14 @@ class Trial:
         """
         with _reading():
             return self._files.columns("per_worker")
+
+    @property
+    def selection(self) -> dict[str, Array]:
+        """``round``, and for each of those rounds and each worker the ``fate`` of its row. Empty
+        unless the rule selects or weights rows.
+        """
+        with _reading():
+            return self._files.columns("selection")
 
     @property
     def truth(self) -> dict[str, Array]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from byzantine_sim.plugins import sources
 from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.simulation.ledger import Fate
 from byzantine_sim.simulation.metrics import BESIDE_METRICS, METRICS
 from byzantine_sim.simulation.recording import PHASES, Progress
 from byzantine_sim.storage import REVISION, trees
@@ -41,6 +42,19 @@ def digest(x: Array) -> str:
 def column(part: dict[str, Array], key: str) -> Array:
     """NaN where a stretch lacks a score, as those of release 0.1.0 lack the honest ones."""
     return part[key] if key in part else np.full(len(part["round"]), np.nan)
+
+
+def _detection(totals: list[dict[str, Any]]) -> dict[str, Any]:
+    """Nothing where the rule selects no rows, or where release 0.1.0 played some of the rounds."""
+    if not all("fates" in part for part in totals):
+        return {}
+    counts = {fate: sum(part["fates"][fate - 1] for part in totals) for fate in Fate}
+    found: dict[str, float | None] = {}
+    for kind in "bad", "honest":
+        kept, away = (counts[Fate[f"{kind}_{what}".upper()]] for what in ("kept", "turned_away"))
+        found[f"{kind}_rows"] = kept + away
+        found[f"{kind}_turned_away"] = away / (kept + away) if kept + away else None
+    return {"detection": found} if any(counts.values()) else {}
 
 
 class TrialFolder:
@@ -114,6 +128,10 @@ class TrialFolder:
             beside = {k: np.append(np.nan, history.truth[k])[at] for k in BESIDE_METRICS}
             totals = {key: history.truth[key].sum().item() for key in (*_MESSAGES, *_ROUNDS)}
             stretch = {"metrics": history.metrics | beside, "truth": history.truth}
+            fates = np.bincount(history.selection["fate"].ravel(), minlength=len(Fate) + 1)
+            totals["fates"] = fates[1:].tolist()
+            if fates.any():
+                stretch["selection"] = history.selection
             if history.per_worker is not None:
                 stretch["per_worker"] = history.per_worker
             stretch_path = self.path / f"history-{first}-{progress.rounds}.npz"
@@ -137,7 +155,7 @@ class TrialFolder:
         return named
 
     def parts(self, table: str) -> Iterator[dict[str, Any]]:
-        """``metrics``, ``truth``, ``totals`` or ``per_worker``, one stretch of rounds at a time."""
+        """``metrics``, ``truth``, ``totals``, ``selection`` or ``per_worker``, in stretches."""
         for _, path in self._stretches():
             yield trees.load(path, table)
 
@@ -173,7 +191,8 @@ class TrialFolder:
         if progress.named_parameters is not None:
             trees.save(self.path / "state_dict.npz", progress.named_parameters)
         totals = dict.fromkeys((*_MESSAGES, *_ROUNDS, *PHASES), 0)
-        for part in self.parts("totals"):
+        parts = list(self.parts("totals"))
+        for part in parts:
             totals = {key: total + part[key] for key, total in totals.items()}
         final = dict.fromkeys(METRICS)
         if progress.status != "failed" and progress.history is not None:
@@ -187,6 +206,7 @@ class TrialFolder:
             "final": final,
             "messages": {key: totals[key] for key in _MESSAGES},
             **{f"{key}_rounds": totals[key] for key in _ROUNDS},
+            **_detection(parts),
             "x_sha256": digest(progress.x),
             "seconds": {key: totals[key] for key in PHASES},
             "processes": progress.processes,

@@ -22,6 +22,8 @@ _METRIC_NAMES = {
     "loss": "training loss",
     "honest_distance_sq": "honest ‖x − x*‖²",
     "honest_loss": "honest loss",
+    "attack_success": "attack success",
+    "source_accuracy": "source accuracy",
     "test_loss": "test loss",
     "train_accuracy": "training accuracy",
 }

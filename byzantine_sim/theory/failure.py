@@ -27,6 +27,7 @@ def failure(plan: Plan, overrun: Chance) -> str:
     """Why this attack, and not just the worst one, wins. Empty if that cannot be shown."""
     recipe, threat, optimum = plan.master.recipe, plan.threat, plan.known.optimum
     at_random = threat.scope.name != "markov" and not threat.scope.always
+    at_random = at_random and threat.scope.lasts(plan.rounds)
     independent = at_random and threat.direction == "up" and overrun.exact
     passes_on = all(stage.transparent for stage in recipe.stages)
     if optimum is None or not (independent and passes_on and is_plain_decay(recipe.step)):

@@ -62,7 +62,7 @@ def at_p(plan: Plan, p: float) -> Plan:
 
 
 def probability(threat: Threat, master: MasterSpec) -> Chance:
-    """The effective p: the long-run share of rounds in which the rule is overrun.
+    """The effective p: the long-run share of the attack's rounds in which the rule is overrun.
 
     It counts the rows that are hit in a round, and not those that an earlier hit has poisoned.
     """

@@ -79,6 +79,7 @@ def critical_p(plan: Plan) -> float | None:
     recipe = plan.master.recipe
     poisonable = plan.workers.training.momentum and threat.attacks("down")
     unknown = poisonable or not overrun.at_p(plan, threat.scope.highest_p).master.countable
+    unknown = unknown or not threat.scope.lasts(plan.rounds)
     if unknown or threat.scope.names_links or type(recipe.optimizer) is not NSM:
         return None
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from byzantine_sim.workers.data.dataset import Array
+from byzantine_sim.workers.poisoning import PoisonedBatches, Poisoning
 from byzantine_sim.workers.problems.base import Objective
 from byzantine_sim.workers.shards import Batches, Drawn, Shards
 
@@ -39,9 +40,12 @@ class Training:
 class WorkerGroup:
     """Consecutive logical workers. No worker's message depends on which group it is in."""
 
-    def __init__(self, training: Training, shards: Shards) -> None:
+    def __init__(
+        self, training: Training, shards: Shards, poisoning: Poisoning | None = None
+    ) -> None:
         self._training = training
-        self._batches = Batches(shards, training.batch_size, training.seed)
+        drawing = shards, training.batch_size, training.seed
+        self._batches = PoisonedBatches(*drawing, poisoning) if poisoning else Batches(*drawing)
         self._count = len(shards.sizes)
         own = slice(shards.first, shards.first + self._count)
         self._scales = None if training.scales is None else training.scales[own, None]
@@ -52,17 +56,25 @@ class WorkerGroup:
         if training.momentum:
             self.momentum = np.zeros((self._count, len(start)), start.dtype)
 
-    def messages(self, x: Array, t: int, gamma: float, members: Array | None = None) -> Array:
+    def messages(
+        self,
+        x: Array,
+        t: int,
+        gamma: float,
+        members: Array | None = None,
+        mask: Array | None = None,
+    ) -> Array:
         """Round t's messages of ``members``, counted within the group (None: all).
 
         ``x`` is the model, or one row per member. With local steps the message is the sum of their
-        directions, so a gradient step of the local rate is FedAvg.
+        directions, so a gradient step of the local rate is FedAvg. Every gradient is zero
+        outside the ``mask``.
         """
         training = self._training
         if training.is_local:
-            rows = self._descend(x, self._steps(t, members), training.local_rate or gamma)
+            rows = self._descend(x, self._steps(t, members), training.local_rate or gamma, mask)
         else:
-            rows = self._direction(x, None, self._batches.draw(t - 1, members))
+            rows = self._direction(x, None, self._batches.draw(t - 1, members), mask)
         if self._scales is not None:
             scales = self._scales if members is None else self._scales[members]
             rows *= scales
@@ -87,27 +99,35 @@ class WorkerGroup:
         return ((slice(None), self._batches.draw(draw, members)) for draw in draws)
 
     def _descend(
-        self, x: Array, steps: Iterator[tuple[Array | slice, Drawn]], rate: float
+        self,
+        x: Array,
+        steps: Iterator[tuple[Array | slice, Drawn]],
+        rate: float,
+        mask: Array | None,
     ) -> Array:
         """The sum of the directions that ``torch.optim.SGD``, made anew at ``x``, would take."""
         beta = self._training.local_momentum
-        total = self._direction(x, None, next(steps)[1])
+        total = self._direction(x, None, next(steps)[1], mask)
         velocity = total.copy() if beta else None
         for busy, batches in steps:
             start = x if x.ndim == 1 else x[busy]
-            direction = self._direction(start - rate * total[busy], start, batches)
+            direction = self._direction(start - rate * total[busy], start, batches, mask)
             if velocity is not None:
                 direction += beta * velocity[busy]
                 velocity[busy] = direction
             total[busy] += direction
         return total
 
-    def _direction(self, x: Array, start: Array | None, batches: Drawn) -> Array:
+    def _direction(
+        self, x: Array, start: Array | None, batches: Drawn, mask: Array | None
+    ) -> Array:
         """``clip(g + proximal * (x − start)) + weight_decay * x``, in the order of a torch loop."""
         training = self._training
         out = np.empty((batches[-1][0].stop if batches else 0, self._dimension), self._dtype)
         for rows, batch in batches:
             training.objective.gradients(x if x.ndim == 1 else x[rows], batch, out[rows])
+        if mask is not None:
+            np.copyto(out, 0, where=~mask)
         if training.proximal and start is not None:
             out += training.proximal * (x - start)
         if training.clip_norm is not None:

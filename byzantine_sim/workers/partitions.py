@@ -24,6 +24,15 @@ class Iid:
 
 
 @dataclass(frozen=True)
+class Stratified:
+    """Deal each class out evenly, so that every worker has the same mix."""
+
+    def __call__(self, dataset: Dataset, count: int, rng: np.random.Generator) -> list[Array]:
+        by_class = np.concatenate(_shuffled_classes(dataset, count, rng, "stratified"))
+        return [by_class[worker::count] for worker in range(count)]
+
+
+@dataclass(frozen=True)
 class Dirichlet:
     """Share each class out in proportions drawn from Dirichlet(alpha): small alpha, strong skew.
 
@@ -106,6 +115,7 @@ class ByColumn:
 
 PARTITIONS: dict[str, type] = {
     "iid": Iid,
+    "stratified": Stratified,
     "dirichlet": Dirichlet,
     "by-label": ByLabel,
     "by-column": ByColumn,

@@ -1,7 +1,7 @@
 """The samples that a group of workers holds, and the batches drawn from them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Self, TypeAlias
 
@@ -33,11 +33,6 @@ class Shards:
         sizes = np.array([len(part) for part in own], int)
         x = train.x[indices]
         return cls(workers.start, sizes, x.pruned() if isinstance(x, Lazy) else x, train.y[indices])
-
-    def flipped(self, opposites: Array) -> Self:
-        """With each class exchanged for its opposite."""
-        x = replace(self.x, opposites=opposites) if isinstance(self.x, Lazy) else self.x
-        return replace(self, x=x, y=opposites[self.y].astype(self.y.dtype))
 
 
 class Batches:
@@ -83,13 +78,16 @@ class Batches:
     def _stacked(
         self, members: Array, draw: int, sizes: Array, epochs: Array, positions: Array
     ) -> Drawn:
-        shards, batches = self._shards, []
+        batches = []
         wanted = list(zip(members.tolist(), epochs.tolist(), positions.tolist(), strict=True))
         for rows in _runs(sizes):
             picks = np.stack([self._pick(*each) for each in wanted[rows]])
-            batch = Batch(shards.first + members[rows], draw, shards.x[picks], shards.y[picks])
-            batches.append((rows, batch))
+            batches.append((rows, self._batch(members[rows], draw, picks)))
         return batches
+
+    def _batch(self, members: Array, draw: int, picks: Array) -> Batch:
+        shards = self._shards
+        return Batch(shards.first + members, draw, shards.x[picks], shards.y[picks])
 
     def _views(self) -> Iterator[tuple[slice, Array, Array, Array]]:
         shards = self._shards

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from byzantine_sim.server.numerics.blocks import BLOCK_ENTRIES, sum_columns
-from byzantine_sim.server.numerics.vectors import Array, length
+from byzantine_sim.server.numerics.vectors import Array, length, unit
 
 # A float64 sum of squares in this range is sound, and leaves room for far longer rows beside it.
 _LOW, _HIGH = 1e-100, 1e100
@@ -30,6 +30,19 @@ def lengths(rows: Array, origin: Array | None = None) -> Array:
             own = 0 if origin is None else origin if origin.ndim == 1 else origin[i]
             result[i] = length(rows[i] - own)
     return result
+
+
+def directions(rows: Array) -> Array:
+    """The rows at length 1, in float64. A zero row stays zero."""
+    units = rows.astype(np.float64)
+    for row in units:
+        row[...] = unit(row)
+    return units
+
+
+def cosines(rows: Array) -> Array:
+    """The (n, n) float64 matrix of them. A cosine with a zero row is 0."""
+    return _gram(directions(rows))
 
 
 def smallest(values: Array, count: int) -> Array:

@@ -10,10 +10,12 @@ from byzantine_sim.server.aggregation.distances import lengths, rescaled
 from byzantine_sim.server.aggregation.norms import clip
 from byzantine_sim.server.aggregation.order_statistics import median
 from byzantine_sim.server.aggregation.stage import AnyMinority, Context
-from byzantine_sim.server.numerics.vectors import Array, length
+from byzantine_sim.server.numerics.means import weighted_average
+from byzantine_sim.server.numerics.vectors import Array, length, saturated
 
 # A row this many typical distances away pulls in the same direction from any further out.
 _FAR = 1e30
+_LARGEST = np.finfo(np.float64).max
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,7 @@ class GeometricMedian(AnyMinority):
         points = rescaled(offsets, typical)
         shift = self._solve(clip(points, lengths(points), _FAR))
         found: Array = 2 * (half + np.ldexp(shift, np.frexp(typical)[1]))
-        largest = np.finfo(rows.dtype).max
-        return found.clip(-largest, largest).astype(rows.dtype)
+        return saturated(found, rows.dtype)
 
     def _solve(self, points: Array) -> Array:
         """Weiszfeld's iteration from 0, with the nearest point's distance left exact.
@@ -80,3 +81,20 @@ class GeometricMedian(AnyMinority):
 
     def scratch_bytes(self, n: int, d: int, itemsize: int) -> int:
         return 3 * n * d * 8
+
+
+@dataclass(frozen=True)
+class SmoothedWeiszfeld(AnyMinority):
+    """The geometric median as most papers compute it: from z = 0, ``iterations`` times the mean
+    with weights ``1 / max(‖row − z‖, smoothing)``. It is quick, and not exact.
+    """
+
+    iterations: Annotated[int, Ge(1)] = 3
+    smoothing: Annotated[float, Gt(0)] = 1e-6
+
+    def __call__(self, rows: Array, context: Context) -> Array:
+        z = np.zeros(rows.shape[1], rows.dtype)
+        for _ in range(self.iterations):
+            distances = np.nan_to_num(lengths(rows, z), nan=np.inf).clip(self.smoothing, _LARGEST)
+            z = weighted_average(distances.min() / distances, rows)
+        return z

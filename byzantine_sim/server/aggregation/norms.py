@@ -16,7 +16,7 @@ from byzantine_sim.server.aggregation.stage import (
     Rule,
 )
 from byzantine_sim.server.numerics.means import average
-from byzantine_sim.server.numerics.vectors import Array, unit
+from byzantine_sim.server.numerics.vectors import Array, saturated, unit
 
 
 class _FixedBound(PreStep):
@@ -71,14 +71,13 @@ class CenteredClipping(AnyMinority):
 
     def __call__(self, rows: Array, context: Context) -> Array:
         center: Array = context.state.get("center", np.zeros(rows.shape[1], rows.dtype))
-        largest = np.finfo(rows.dtype).max
         for _ in range(self.iterations):
             # Halves, because the difference of two finite numbers can overflow.
             half = center / 2
             offsets = rows / 2
             offsets -= half
             half += average(clip(offsets, lengths(offsets), self.radius / 2))
-            center = (2 * half).clip(-largest, largest)
+            center = saturated(2 * half, rows.dtype)
         context.state["center"] = center
         return center.copy()
 
@@ -92,6 +91,25 @@ class GradientElimination(HonestMajority, Rule):
 
     def __call__(self, rows: Array, context: Context) -> Array:
         return average_kept(rows, smallest(lengths(rows), len(rows) - context.f), context)
+
+
+@dataclass(frozen=True)
+class ClipNoise(AnyMinority):
+    """The mean of the rows clipped to ``radius``, plus normal noise of deviation ``std`` in every
+    coordinate.
+    """
+
+    radius: Annotated[float, Gt(0)] = 1.0
+    std: Annotated[float, Ge(0)] = 0.001
+
+    def __call__(self, rows: Array, context: Context) -> Array:
+        return with_noise(average(clip(rows, lengths(rows), self.radius)), self.std, context)
+
+
+def with_noise(vector: Array, std: float, context: Context) -> Array:
+    if not std:
+        return vector
+    return saturated(vector + std * context.rng.standard_normal(len(vector)), vector.dtype)
 
 
 def clip(rows: Array, norms: Array, radius: float | Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from byzantine_sim.server.aggregation.averages import Mixing
 from byzantine_sim.server.aggregation.order_statistics import OrderStatistic
-from byzantine_sim.server.aggregation.stage import Context, PreStep, Rule, Stage
+from byzantine_sim.server.aggregation.stage import Context, PreStep, Rule, Situation, Stage
 from byzantine_sim.server.numerics.vectors import Array
 
 
@@ -18,11 +18,13 @@ class Aggregate(NamedTuple):
         vector: The aggregate.
         f: The f that was used, which is less than the one asked for if rows were too few.
         kept: For a rule that selects whole rows, the input rows that got in, in ascending order.
+        moves: False if the rule asks for no step.
     """
 
     vector: Array
     f: int
     kept: Array | None
+    moves: bool = True
 
 
 class Pipeline:
@@ -37,12 +39,13 @@ class Pipeline:
         for stage, name in zip(stages[:-1], names[:-1], strict=True):
             if not isinstance(stage, PreStep):
                 raise ValueError(f"{name} is a rule, so it can only be the last entry")
-            if stage.recalls and any(earlier.merges for earlier in self._pre_steps):
+            self._pre_steps.append(stage)
+        for index, (stage, name) in enumerate(zip(stages, names, strict=True)):
+            if stage.follows_workers and any(step.merges for step in self._pre_steps[:index]):
                 raise ValueError(
-                    f"{name} follows each worker's own messages, so it must come before any "
+                    f"{name} follows each worker's own messages, so it cannot come after a "
                     "pre-step that merges them"
                 )
-            self._pre_steps.append(stage)
         self.stages = tuple(stages)
         self.names = tuple(names)
         self.seed = seed
@@ -139,6 +142,7 @@ class Pipeline:
         round: int,
         weights: Array | None = None,
         gamma: float = 1.0,
+        situation: Situation = Situation(),  # noqa: B008
     ) -> Aggregate:
         """Aggregate one or more finite rows, which come from distinct ``workers``.
 
@@ -149,9 +153,18 @@ class Pipeline:
             f = max(0, min(f, self.max_f(len(rows))))
         unmerged = None
         trail: list[tuple[Context, int, int]] = []
-        for index, step in enumerate(self._pre_steps):
+
+        def context_of(index: int) -> Context:
+            if unmerged is not None and self.stages[index].follows_workers:
+                raise ValueError(
+                    f"{self.names[index]} needs to know whose each row is. A pre-step that drops "
+                    "rows before it must name those that it returns, with context.keep."
+                )
             state, stream = self.state[index], (self.seed, index)
-            context = Context(f, workers, round, state, stream, unmerged, weights, gamma)
+            return Context(f, workers, round, state, stream, unmerged, weights, gamma, situation)
+
+        for index, step in enumerate(self._pre_steps):
+            context = context_of(index)
             last = index == len(self._pre_steps) - 1
             if last and isinstance(step, Mixing) and isinstance(self._rule, OrderStatistic):
                 # Together, the two never need the mixed rows all at once.
@@ -171,10 +184,11 @@ class Pipeline:
             if len(result) < step.rows_out(len(rows)):
                 f = max(0, min(f, self._max_f_after(index, len(result))))
             rows = result
-        stream = self.seed, len(trail)
-        context = Context(f, workers, round, self.state[-1], stream, unmerged, weights, gamma)
-        vector = self._rule(rows, context)
-        return Aggregate(vector, f, None if context.kept is None else _trace(context.kept, trail))
+        context = context_of(len(trail))
+        vector, kept = self._rule(rows, context), context.kept
+        if kept is None and self.linear and any(before.kept is not None for before, *_ in trail):
+            kept = np.arange(len(rows))  # the mean takes whatever a pre-step has selected
+        return Aggregate(vector, f, None if kept is None else _trace(kept, trail), context.moves)
 
     def _rows_in(self, n: int, start: int = 0) -> Iterator[tuple[Stage, int]]:
         """Each stage from ``start`` on, with the number of rows that reach it."""

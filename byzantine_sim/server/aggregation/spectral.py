@@ -39,13 +39,15 @@ class CovarianceFilter(HonestMajority, Rule):
             among = squared[alive][:, alive]
             diameter = among.max()
             if diameter == 0:
-                return weighted_average(weights, rows)
+                best = weights
+                break
             if diameter == math.inf:
                 among = finite_squared_distances(rows[alive])
             variance, tau = _top_component(among / among.max(), weights[alive])
             if variance * diameter < least:
                 best, least = weights.copy(), variance * diameter
             weights[alive] *= 1 - tau / tau.max()
+        context.keep(best > 0)
         return weighted_average(best, rows)
 
     def scratch_bytes(self, n: int, d: int, itemsize: int) -> int:

@@ -6,7 +6,15 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.server.numerics.vectors import Array, read_only
+from byzantine_sim.server.root import Root, RootSet
+
+
+class Situation(NamedTuple):
+    """Where the master stands in a round, and the clean samples that it may hold."""
+
+    x: Array | None = None
+    root: RootSet | None = None
 
 
 class Context:
@@ -26,7 +34,7 @@ class Context:
 
     __slots__ = (
         *("f", "round", "gamma", "workers", "weights", "state", "kept", "sources", "unmerged"),
-        *("_stream", "_rng"),
+        *("moves", "_stream", "_rng", "_situation", "_root"),
     )
 
     def __init__(
@@ -39,6 +47,7 @@ class Context:
         unmerged: tuple[Array, Array] | None = None,
         weights: Array | None = None,
         gamma: float = 1.0,
+        situation: Situation = Situation(),  # noqa: B008
     ) -> None:
         self.f = f
         self.workers = workers
@@ -53,6 +62,25 @@ class Context:
         self.unmerged = unmerged
         self._stream = stream  # the seed, and the stage's place in the pipeline
         self._rng: np.random.Generator | None = None
+        self.moves = True
+        self._situation = situation
+        self._root: Root | None = None
+
+    @property
+    def x(self) -> Array:
+        """The model that the master sent out in this round."""
+        if self._situation.x is None:
+            raise ValueError("this rule needs the model, and so works only within a run")
+        return read_only(self._situation.x)
+
+    @property
+    def root(self) -> Root:
+        """Losses and gradients on the samples that ``server.root_samples`` sets aside."""
+        if self._root is None:
+            if self._situation.root is None:
+                raise ValueError("this rule needs clean samples, from server.root_samples of a run")
+            self._root = Root(self._situation.root, self.x, self.round, self.gamma, self.state)
+        return self._root
 
     @property
     def rng(self) -> np.random.Generator:
@@ -70,6 +98,12 @@ class Context:
         chosen = np.atleast_1d(rows)
         self.kept = np.flatnonzero(chosen) if chosen.dtype == bool else chosen.astype(np.intp)
 
+    def no_step(self, rows: Array) -> Array:
+        """For a rule to return if it turns all rows away: x and the optimizer stay as they are."""
+        self.keep([])
+        self.moves = False
+        return np.zeros(rows.shape[1], rows.dtype)
+
 
 class Expectation(NamedTuple):
     """What a stage measures each worker's next row from, and how far off still passes for near."""
@@ -82,6 +116,9 @@ class Stage(ABC):
     """One entry of ``server.aggregate``. The defaults suit a stage of which nothing is known."""
 
     uses_f: ClassVar[bool] = True
+    needs_root: ClassVar[bool] = False
+    # Whether it keeps something of each worker, and so must know whose each row is.
+    follows_workers: ClassVar[bool] = False
     # Whether, once overrun, it is known to pass the forged vector on, not clip it or avoid it.
     transparent: ClassVar[bool] = False
 

@@ -31,14 +31,9 @@ class Track(PreStep):
     radius: Annotated[float, Gt(0)] | None = None
 
     uses_f = False
-    recalls = True
+    recalls = follows_workers = True
 
     def __call__(self, rows: Array, context: Context) -> Array:
-        if context.unmerged is not None:
-            raise ValueError(
-                "track needs to know whose each row is. A pre-step that drops rows before it must "
-                "name those that it returns, with context.keep."
-            )
         state, workers = context.state, np.asarray(context.workers)
         _make_room(state, int(workers.max()) + 1, rows)
         everyone = np.array_equal(workers, np.arange(len(state["heard"])))

@@ -42,6 +42,12 @@ def all_finite(values: Array) -> bool:
     return math.isfinite(flat.dot(flat)) or bool(np.isfinite(flat).all())
 
 
+def saturated(values: Array, dtype: np.dtype[Any]) -> Array:
+    """In that dtype, with its largest number in place of any that is beyond it."""
+    largest = np.finfo(dtype).max
+    return values.clip(-largest, largest).astype(dtype, copy=False)
+
+
 def read_only(values: Array) -> Array:
     """A view that other people's code can be given."""
     view = values.view()

@@ -1,7 +1,7 @@
 """What every source of data is read into."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from byzantine_sim.workers.data.lazy import Lazy
+from byzantine_sim.workers.data.pixels import Pixels
 
 Array: TypeAlias = NDArray[Any]
 
@@ -75,6 +76,8 @@ class Dataset:
     doubts: tuple[str, ...] = ()  # the parts of the note that hold only if the targets are classes
     numeric_classes: bool = False  # whether the classes' names stand for whole numbers
     given: Given | None = None  # None for tables and public sets, which have no form of the user's
+    pixels: Pixels | None = None  # of images that have been converted
+    root: Samples | None = None  # set aside for the master
 
     @property
     def lazy(self) -> bool:
@@ -90,7 +93,19 @@ class Dataset:
     def converted(self, convert: Callable[[Samples], Samples]) -> Self:
         """With both parts converted, so that they no longer hold raw pixels."""
         test = None if self.test is None else convert(self.test)
-        return replace(self, train=convert(self.train), test=test, images=False)
+        pixels = self.pixels or Pixels.of(self.train.x, bytes_range=self.images)
+        plain = replace(self, train=convert(self.train), test=test, images=False, pixels=None)
+        with suppress(DataError), np.errstate(all="ignore"):  # the brightest may be out of range
+            if pixels is not None:
+                extremes = convert(Samples(pixels.extremes, np.zeros(2))).x
+                return replace(plain, pixels=pixels._replace(extremes=extremes))
+        return plain
+
+    def with_root(self, count: int, seed: int) -> Self:
+        """With so many random training samples taken away from the workers."""
+        order = np.random.default_rng([seed, *b"root"]).permutation(len(self.train))
+        root, train = (self.train.take(np.sort(rows)) for rows in (order[:count], order[count:]))
+        return replace(self, train=train, root=root)
 
 
 @dataclass(frozen=True)

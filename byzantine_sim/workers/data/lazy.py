@@ -1,12 +1,20 @@
 """Samples that stay in the user's Datasets, and are read whenever they are used."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from byzantine_sim.workers.data.draws import seed_of, seeded
+
+
+class Poisons(Protocol):
+    @property
+    def classes(self) -> NDArray[Any]:
+        """What each class becomes in a poisoned sample."""
+
+    def on_reading(self, samples: list[Any], x: "Lazy") -> list[Any]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +25,8 @@ class Lazy:
     places: NDArray[Any]  # in the last axis, a sample's Dataset and its index there
     sample_bytes: int
     random: bool  # whether reading draws random numbers
-    opposites: NDArray[Any] | None = None  # of each class, if labels are flipped as they are read
+    poisoning: Poisons | None = None
+    marks: NDArray[Any] | None = None  # like places: whether a sample is poisoned, and by what part
 
     @classmethod
     def over(cls, datasets: list[Any], sample_bytes: int, random: bool) -> Self:
@@ -32,7 +41,8 @@ class Lazy:
         return len(self.places)
 
     def __getitem__(self, picks: Any) -> Self:
-        return replace(self, places=self.places[picks])
+        marks = None if self.marks is None else self.marks[picks]
+        return replace(self, places=self.places[picks], marks=marks)
 
     @property
     def nbytes(self) -> int:
@@ -53,4 +63,10 @@ class Lazy:
                     samples.append(self.datasets[which][index])
             else:
                 samples.append(self.datasets[which][index])
-        return samples
+        return samples if self.poisoning is None else self.poisoning.on_reading(samples, self)
+
+    def relabellings(self) -> list[NDArray[Any] | None]:
+        """For each sample, what each class becomes. None if it is not poisoned."""
+        if self.poisoning is None or self.marks is None:
+            return [None] * len(self)
+        return [self.poisoning.classes if marked else None for marked in self.marks[:, 0]]

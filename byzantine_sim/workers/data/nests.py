@@ -25,6 +25,11 @@ def mapped(change: Callable[[Any], Any], nest: Any, objects: bool = True) -> Any
     return change(nest)
 
 
+def copied(nest: Any) -> Any:
+    """A deep copy of a tensor would be one of all the storage that it is a view of."""
+    return mapped(lambda leaf: leaf.clone() if hasattr(leaf, "clone") else copy.copy(leaf), nest)
+
+
 def leaves(nest: Any) -> list[Any]:
     found: list[Any] = []
 
@@ -55,6 +60,12 @@ def with_target(sample: Any, target: Any) -> Any:
     if isinstance(sample, Mapping):
         return {**sample, _target_key(sample): target}
     return *sample[:-1], target
+
+
+def with_inputs(sample: Any, inputs: Any) -> Any:
+    if isinstance(sample, Mapping):
+        return {**sample, **inputs}
+    return (inputs, sample[-1]) if len(sample) == 2 else (*inputs, sample[-1])
 
 
 def _target_key(sample: Any) -> str | int | None:

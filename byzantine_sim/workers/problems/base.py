@@ -87,6 +87,17 @@ class Objective(ABC):
     @abstractmethod
     def scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores: ...
 
+    def batch_loss(self, x: Array, batch: Batch) -> float:
+        """For one worker's batch, what `gradients` differentiates, with the same random draws."""
+        raise NotImplementedError
+
+    def test_scores(self, x: Array, data: Dataset) -> Scores:
+        """Those that need no training sample."""
+        return Scores(math.nan, *self.fit(x, data.test)) if data.test else Scores(math.nan)
+
+    def accuracy(self, x: Array, data: Dataset, samples: Samples) -> float:
+        return self.fit(x, samples)[1]
+
     def fits(self, x: Array, data: Dataset, parts: list[Array]) -> Array:
         """For each part of the training samples, a row with its loss and its accuracy."""
         return np.array([self.fit(x, data.train.take(part)) for part in parts])
@@ -105,6 +116,10 @@ class Objective(ABC):
 
     def on_threads(self, count: int) -> Self:
         """The same objective, free to compute on so many threads."""
+        return self
+
+    def on_cpu(self) -> Self:
+        """The same objective, for a process that has no GPU."""
         return self
 
     def summed_over(self, workers: int) -> Self:

@@ -100,6 +100,9 @@ class _SquaredError(ConvexObjective):
         residuals *= 2 * self.samples / batch.y.shape[1]
         np.matmul(residuals[:, None, :], batch.x, out=out[:, None, :])
 
+    def batch_loss(self, x: Array, batch: Batch) -> float:
+        return self.samples * self.fit(x, Samples(batch.x[0], batch.y[0]))[0]
+
     def value_and_gradient(
         self, x: Array, data: Dataset, weights: Array | None
     ) -> tuple[float, Array]:

@@ -77,6 +77,9 @@ class _CrossEntropy(ConvexObjective):
         np.matmul(errors.mT, batch.x, out=out.reshape(count, *self.shape))
         out += 2 * self.regularization * x
 
+    def batch_loss(self, x: Array, batch: Batch) -> float:
+        return self.fit(x, Samples(batch.x[0], batch.y[0]))[0] + self.regularization * float(x @ x)
+
     def value_and_gradient(
         self, x: Array, data: Dataset, weights: Array | None
     ) -> tuple[float, Array]:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
-from annotated_types import Ge, Le
+from annotated_types import Ge, Le, Lt
 
 if TYPE_CHECKING:
     from torch import nn
@@ -54,6 +54,34 @@ class Cnn:
 
 
 @dataclass(frozen=True)
+class DropoutCnn:
+    """Two 3x3 convolutions of 32 and 64 channels, 2x2 max pooling, ``dropout`` of single values or
+    of ``whole_channels``, then 128 units with a dropout of 0.5. ``second_relu`` is the one after
+    the second convolution.
+    """
+
+    dropout: Annotated[float, Ge(0), Lt(1)] = 0.25
+    whole_channels: bool = False
+    second_relu: bool = True
+
+    def __call__(self, shape: tuple[int, ...], outputs: int) -> "nn.Module":
+        import torch
+        from torch import nn
+
+        channels, height, width = _image("dropout-cnn", shape, least=6)
+        pooled = math.prod((side - 4) // 2 for side in (height, width))
+        model: Any = nn.Sequential(
+            *(nn.Conv2d(channels, 32, 3), nn.ReLU(inplace=True), nn.Conv2d(32, 64, 3)),
+            *(nn.MaxPool2d(2), nn.ReLU() if self.second_relu else nn.Identity()),
+            (nn.Dropout2d if self.whole_channels else nn.Dropout)(self.dropout),
+            *(nn.Flatten(), nn.Linear(64 * pooled, 128), nn.ReLU()),
+            *(nn.Dropout(0.5), nn.Linear(128, outputs)),
+        )
+        faster: nn.Module = model.to(memory_format=torch.channels_last)
+        return faster
+
+
+@dataclass(frozen=True)
 class ResNet18:
     """ResNet-18 for small images such as CIFAR-10's: a 3x3 first layer, no first pooling, and
     group normalisation with ``groups`` groups in place of BatchNorm.
@@ -83,4 +111,10 @@ def _image(model: str, shape: tuple[int, ...], least: int) -> tuple[int, ...]:
     return shape
 
 
-MODELS: dict[str, type] = {"linear": Linear, "mlp": Mlp, "cnn": Cnn, "resnet18": ResNet18}
+MODELS: dict[str, type] = {
+    "linear": Linear,
+    "mlp": Mlp,
+    "cnn": Cnn,
+    "dropout-cnn": DropoutCnn,
+    "resnet18": ResNet18,
+}

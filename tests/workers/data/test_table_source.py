@@ -289,7 +289,6 @@ def test_features_and_targets_given_apart_are_one_table(load):
     ("source", "module", "extra"),
     [
         ("parquet", "pyarrow.parquet", "parquet"),
-        ("libsvm", "sklearn.datasets", "libsvm"),
         ("frame", "pandas", "pandas"),
     ],
 )

@@ -23,7 +23,6 @@ from byzantine_sim.workers.data.dataset import (
 )
 from byzantine_sim.workers.data.source import Source, add_note, labelled, refuse_owners
 from byzantine_sim.workers.data.tables.cells import quoted
-from byzantine_sim.workers.data.tables.extra_imports import import_extra
 from byzantine_sim.workers.data.tables.fitting import require_dense_size
 from byzantine_sim.workers.data.targets import encode_targets
 from byzantine_sim.workers.data.text import decode_text
@@ -41,7 +40,7 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
 class Libsvm(Source):
     """Lines of ``label index:value …``, plain or packed by gzip, bzip2 or xz, made dense.
 
-    Indices start at 1, unless either file uses 0. Needs the ``libsvm`` extra.
+    Indices start at 1, unless either file uses 0.
     """
 
     path: str
@@ -92,10 +91,10 @@ class _File:
 
 
 def _read_file(path: str) -> _File:
-    load = import_extra("sklearn.datasets", "libsvm").load_svmlight_file
+    from sklearn.datasets import load_svmlight_file
 
     def parse(lines: list[bytes]) -> Any:
-        return load(io.BytesIO(b"\n".join(lines)), zero_based=True)
+        return load_svmlight_file(io.BytesIO(b"\n".join(lines)), zero_based=True)
 
     with naming(path):
         lines = decode_text(_unpacked(Path(path))).encode().splitlines()

@@ -61,9 +61,8 @@ class Feed:
             if not isinstance(x, Lazy):
                 return self.collate(list(zip(*self._pair(x, y), strict=True)))
             samples = x.read(steady)
-            if self.numbered or x.opposites is not None:
-                pairs = zip(samples, y.tolist(), strict=True)
-                samples = [self._relabelled(sample, index, x.opposites) for sample, index in pairs]
+            if self.numbered or x.poisoning is not None:
+                samples = list(map(self._relabelled, samples, y.tolist(), x.relabellings()))
             return (self.collate or default_collate)(samples)
 
     def _pair(self, x: Array, y: Array) -> tuple[Tensor, Tensor]:
@@ -77,13 +76,13 @@ class Feed:
         # Copies, since a model may change its input in place.
         return torch.from_numpy(x.copy()), torch.from_numpy(y.copy())
 
-    def _relabelled(self, sample: Any, index: int, opposites: Array | None) -> Any:
+    def _relabelled(self, sample: Any, index: int, classes: Array | None) -> Any:
         """A number is looked up as it is read, since a transform may have drawn it anew."""
         if self.labels is None:
             return nests.with_target(sample, index)
         target = nests.split(sample)[1]
         found = self.labels.tolist().index(np.asarray(target).item())
-        index = found if opposites is None else int(opposites[found])
+        index = found if classes is None else int(classes[found])
         if self.numbered:
             return nests.with_target(sample, torch.full(np.shape(target), index))
         label = self.labels[index].item()

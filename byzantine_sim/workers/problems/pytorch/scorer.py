@@ -84,9 +84,7 @@ class Scorer:
         shares = np.repeat(weights, list(map(len, split)))
 
         def score(replica: Replica, outputs: Any, targets: Any) -> tuple[float, float, float]:
-            tally = math.nan, 1
-            if scoring.reading is not None:
-                tally = scoring.reading.tally(replica, outputs, targets, scoring.masked)
+            tally = self._tally(replica, outputs, targets)
             return float(replica.loss(outputs, targets)), *tally
 
         totals = np.array(self._over(samples, batches, score))
@@ -106,6 +104,11 @@ class Scorer:
         loss, right, counted = totals.sum(axis=0)
         return float(loss / whole) + self._penalty, float(right / counted) if counted else math.nan
 
+    def accuracy(self, samples: Samples) -> float:
+        batches = self._batches(np.arange(len(samples)))
+        right, counted = np.sum(self._over(samples, batches, self._tally), axis=0)
+        return float(right / counted) if counted else math.nan
+
     def outputs(self, samples: Samples) -> tuple[Any, Any]:
         """Those of all samples and their targets, as one batch of them all would give them."""
         rows = np.arange(len(samples))
@@ -121,6 +124,10 @@ class Scorer:
         joined: Iterator[Tensor] = (torch.cat(column) for column in columns)
         outputs, targets = nests.mapped(lambda _: next(joined), parts[0]) if parts[1:] else parts[0]
         return outputs, targets
+
+    def _tally(self, replica: Replica, outputs: Any, targets: Any) -> tuple[float, int]:
+        reading, masked = self._scoring.reading, self._scoring.masked
+        return reading.tally(replica, outputs, targets, masked) if reading else (math.nan, 1)
 
     def _new_replica(self) -> Replica:
         replica = Replica(self._scoring.learner, self._device)

@@ -5,7 +5,9 @@ That is what makes the bits the same on any number of cores and actors.
 """
 
 import copy
-from contextlib import AbstractContextManager, nullcontext
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +21,7 @@ from byzantine_sim.workers.problems.dense import dense_gradients
 from byzantine_sim.workers.problems.losses import CrossEntropy
 from byzantine_sim.workers.problems.models import Linear, Mlp
 from byzantine_sim.workers.problems.pytorch import lanes, remarks
+from byzantine_sim.workers.problems.pytorch.feed import Call
 from byzantine_sim.workers.problems.pytorch.replica import Replica, batch_norms, trainable
 from byzantine_sim.workers.problems.pytorch.scorer import Scorer
 from byzantine_sim.workers.problems.pytorch.study import Study
@@ -70,6 +73,11 @@ class TorchObjective(Objective):
         threaded._threads = 1 if self._one_lane or self._device != "cpu" else count
         return threaded
 
+    def on_cpu(self) -> Self:
+        moved = copy.copy(self)
+        moved._device, moved._replicas = "cpu", []
+        return moved
+
     def summed_over(self, workers: int) -> Self:
         shared = copy.copy(self)
         shared._sharers = workers if self._scoring.law.penalised else 1
@@ -80,24 +88,31 @@ class TorchObjective(Objective):
             dense_gradients(self._dense_shapes, x, batch.x, batch.y, out)
             return
         width = min(self._threads, len(out))
-        while len(self._replicas) < width:
-            self._replicas.append(lanes.alone(lambda: Replica(self._scoring.learner, self._device)))
+        self._make_replicas(width)
 
         def work(lane: int) -> None:
             replica = self._replicas[lane]
             for row in range(lane, len(out), width):
                 if x.ndim == 2 or row == lane:
                     replica.load(x[row] if x.ndim == 2 else x)
-                key = int(batch.workers[row]), batch.draw
-                with self._draws(self._random_batches, *b"samples", *key):
-                    call = replica.call(batch.x[row], batch.y[row], steady=False)
-                with self._draws(self._random, *b"dropout", *key):
+                with self._calling(replica, batch, row) as call:
                     loss = replica.loss_of(call, pull=self._sharers)
                     replica.differentiate(loss, torch.from_numpy(out[row]))
 
         lanes.spread(work, width)
         if self._sharers > 1:
             out /= self._sharers
+
+    def batch_loss(self, x: Array, batch: Batch) -> float:
+        self._make_replicas(1)
+        replica = self._replicas[0]
+
+        def work() -> float:
+            replica.load(x)
+            with self._calling(replica, batch, 0) as call:
+                return float(replica.loss_of(call).detach())
+
+        return lanes.alone(work)
 
     def scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores:
         assert data is not None
@@ -107,10 +122,16 @@ class TorchObjective(Objective):
         distinct = np.unique(weights)
         groups = [np.flatnonzero(weights == weight) for weight in distinct]
         loss, train_accuracy = scorer.fit(data.train, groups, distinct)
+        return self.test_scores(x, data)._replace(loss=loss, train_accuracy=train_accuracy)
+
+    def test_scores(self, x: Array, data: Dataset) -> Scores:
         if data.test is None:
-            return Scores(loss, train_accuracy=train_accuracy)
-        tested = scorer.fit(data.test, [np.arange(len(data.test))], np.ones(1))
-        return Scores(loss, *tested, train_accuracy)
+            return Scores(math.nan)
+        everything = [np.arange(len(data.test))]
+        return Scores(math.nan, *self._at(x, data).fit(data.test, everything, np.ones(1)))
+
+    def accuracy(self, x: Array, data: Dataset, samples: Samples) -> float:
+        return self._at(x, data).accuracy(samples)
 
     def fits(self, x: Array, data: Dataset, parts: list[Array]) -> Array:
         scorer = self._at(x, data)
@@ -125,6 +146,19 @@ class TorchObjective(Objective):
     def named_parameters(self, x: Array, data: Dataset | None) -> dict[str, Any]:
         assert data is not None
         return {name: _storable(entry) for name, entry in self._at(x, data).state.items()}
+
+    def _make_replicas(self, count: int) -> None:
+        while len(self._replicas) < count:
+            self._replicas.append(lanes.alone(lambda: Replica(self._scoring.learner, self._device)))
+
+    @contextmanager
+    def _calling(self, replica: Replica, batch: Batch, row: int) -> Iterator[Call]:
+        """One worker's batch, with the model's random layers seeded for it."""
+        key = int(batch.workers[row]), batch.draw
+        with self._draws(self._random_batches, *b"samples", *key):
+            call = replica.call(batch.x[row], batch.y[row], steady=False)
+        with self._draws(self._random, *b"dropout", *key):
+            yield call
 
     def _draws(self, needed: bool, *key: int) -> AbstractContextManager[None]:
         if not needed:

@@ -1,0 +1,51 @@
+"""The master's clean samples, computed on as a worker would."""
+
+from functools import cached_property
+
+import numpy as np
+
+from byzantine_sim.workers.data.dataset import Array, Samples
+from byzantine_sim.workers.group import Training, WorkerGroup
+from byzantine_sim.workers.problems.base import Batch, Objective
+from byzantine_sim.workers.shards import Shards
+
+
+class RootSamples:
+    """A `RootSet`. Its random draws are those of one more worker, the one numbered ``holder``."""
+
+    def __init__(
+        self,
+        samples: Samples,
+        objective: Objective,
+        training: Training,
+        momentum: float,
+        holder: int,
+    ) -> None:
+        self.momentum = momentum
+        self._objective, self._training = objective, training
+        self._shards = Shards(holder, np.array([len(samples)]), samples.x, samples.y)
+
+    def message(self, x: Array, t: int, gamma: float) -> Array:
+        row: Array = self._worker.messages(x, t, gamma)[0]
+        return row
+
+    def gradient(self, x: Array, t: int, batch_size: int | None) -> Array:
+        out = np.empty((1, len(x)), x.dtype)
+        self._objective.gradients(x, self._batch(t, batch_size), out)
+        return out.ravel()
+
+    def loss(self, x: Array, t: int, batch_size: int | None) -> float:
+        return self._objective.batch_loss(x, self._batch(t, batch_size))
+
+    @cached_property
+    def _worker(self) -> WorkerGroup:
+        return WorkerGroup(self._training, self._shards)
+
+    def _batch(self, t: int, size: int | None) -> Batch:
+        shards, picks = self._shards, np.arange(len(self._shards.y))
+        if size is not None and size < 1:
+            raise ValueError(f"batch_size is {size}, and must be at least 1")
+        if size is not None and size < len(picks):
+            rng = np.random.default_rng([self._training.seed, *b"root batch", t])
+            picks = rng.choice(picks, size, replace=False)
+        return Batch(np.array([shards.first]), t, shards.x[picks[None]], shards.y[picks[None]])
