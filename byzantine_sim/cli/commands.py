@@ -35,6 +35,7 @@ class Metric(StrEnum):
     distance = "distance"
     loss = "loss"
     accuracy = "accuracy"
+    robust_accuracy = "robust_accuracy"
 
 
 def _overrides(settings: Iterable[str] | None, address: str | None = None) -> dict[str, Any]:

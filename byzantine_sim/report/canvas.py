@@ -13,6 +13,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from matplotlib.ticker import MaxNLocator
 
 from byzantine_sim.storage.files import replacing
 
@@ -49,6 +50,11 @@ def tidy(ax: Axes) -> None:
     ax.tick_params(labelsize=SMALL)
     ax.grid(color=FAINT, linewidth=0.6)
     ax.set_axisbelow(True)
+
+
+def count_rounds(ax: Axes, most: int = 5) -> None:
+    ax.xaxis.set_major_locator(MaxNLocator(most, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
 
 
 def fitted(text: str, width: int, lines: int = 2) -> str:

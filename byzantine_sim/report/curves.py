@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from byzantine_sim.report import canvas
 from byzantine_sim.report.bands import MANY_SEEDS, Band, bound
 from byzantine_sim.report.canvas import INK, SMALL, Picture, fitted, line_style, spaced
-from byzantine_sim.report.scale import Scale, joined
+from byzantine_sim.report.scale import Scale, is_linear, joined
 from byzantine_sim.studies.comparison import axes, mishaps
 from byzantine_sim.studies.groups import ATTACK, Group, metric_name, worst_value
 
@@ -58,6 +58,8 @@ def curves(every: Sequence[Group], metric: str) -> Picture | None:
             trouble = mishaps([line.group], metric) if len(panels) == 1 or not one_legend else ""
             label = fitted(line.label, 28 if one_legend else 18) + f"\n({trouble})" * bool(trouble)
             entries[line.style] = Line2D([], [], **style), label.strip()
+        for t in _attack_edges([line.group for line in lines]):
+            ax.axvline(t, color=INK, linewidth=0.7, linestyle=(0, (1, 2)))
         scale.apply(ax, 8 if len(panels) == 1 else 5)
         round_axis(ax, list(bands.values()), scale.log)
         ax.set_title(fitted(title, 105 // columns), fontsize=SMALL, loc="left")
@@ -90,7 +92,7 @@ def fit(bands: Sequence[Band], extra: Sequence[Any], metric: str) -> Scale:
     values = [part for band in bands for part in (band.low, band.median, band.high)]
     crosses = [worst_value(metric) for band in bands if band.diverged]
     starts = [band.median[0] for band in bands]
-    return Scale(joined([*values, *extra, crosses]), starts, linear=worst_value(metric) < 0)
+    return Scale(joined([*values, *extra, crosses]), starts, linear=is_linear(metric))
 
 
 def draw_band(ax: Axes, band: Band, scale: Scale, metric: str, style: dict[str, Any]) -> None:
@@ -115,6 +117,14 @@ def round_axis(ax: Axes, bands: Sequence[Band], log: bool) -> None:
         ax.set_xlim(0, last)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda t, _: f"{t:,.0f}"))
+
+
+def _attack_edges(among: Sequence[Group]) -> set[int]:
+    """The rounds after which an attack starts or stops, within the run."""
+    windows = ((g.trials[0], g.trials[0].summary.get("attack_rounds", [1, None])) for g in among)
+    return {
+        t for trial, (start, stop) in windows for t in (start - 1, stop) if t and t < trial.rounds
+    }
 
 
 def _panels(every: Sequence[Group]) -> tuple[list[tuple[str, list[_Line]]], bool]:
@@ -174,6 +184,7 @@ def _caption(
             bounded
         ),
         "It takes the largest γ among the seeds.": bounded and max(counts) > 1,
+        "Dotted uprights are where the attack starts or stops.": bool(_attack_edges(shown)),
         "Where the background is grey, the axis is squeezed.": scale.is_squeezed,
     }
     return " ".join(sentence for sentence, applies in sentences.items() if applies)

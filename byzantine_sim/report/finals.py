@@ -11,7 +11,7 @@ from matplotlib.patches import Rectangle
 from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import BLUE, SMALL, VERMILION, Picture, fitted, spaced
 from byzantine_sim.report.curves import CROSS, MOST_LINES
-from byzantine_sim.report.scale import Scale, joined
+from byzantine_sim.report.scale import Scale, is_linear, joined
 from byzantine_sim.studies.comparison import (
     Rank,
     axes,
@@ -187,7 +187,7 @@ def _scale(values: np.ndarray, metric: str) -> Scale:
     # With no start to go by, the better values are the ones to tell apart.
     sizes = np.sort(values[np.isfinite(values) & (values != 0)])
     typical = sizes[len(sizes) // 4 :][:1]
-    return Scale(values, typical, linear=worst_value(metric) < 0)
+    return Scale(values, typical, linear=is_linear(metric))
 
 
 def _name_columns(ax: Axes, labels: Sequence[str], slanted: bool) -> None:

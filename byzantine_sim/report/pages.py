@@ -12,8 +12,10 @@ from byzantine_sim.errors import InputError
 from byzantine_sim.report import canvas, finals, page_tables
 from byzantine_sim.report.canvas import Picture
 from byzantine_sim.report.curves import MOST_LINES, curves
+from byzantine_sim.report.selection import selection
 from byzantine_sim.report.timeline import timeline
 from byzantine_sim.report.transition import transition
+from byzantine_sim.report.triggered import triggered
 from byzantine_sim.report.worker_spread import worker_spread
 from byzantine_sim.scenario.nesting import LIVE
 from byzantine_sim.simulation.metrics import BUILT_IN
@@ -24,10 +26,11 @@ from byzantine_sim.studies.breaking_point import BreakingPoint
 from byzantine_sim.studies.comparison import Rank, groups, main_metric, ranking
 from byzantine_sim.studies.groups import Group, own_metrics
 from byzantine_sim.studies.headline import headline
+from byzantine_sim.studies.targeted import SUCCESS
 
 _BY_CONDITION = [f"heat-map-{number}" for number in range(1, 5)]
 _FIGURES = {"heat-map", "profile", "timeline", "workers", *(f"curves-{m}" for m in BUILT_IN)}
-_FIGURES |= {*_BY_CONDITION}
+_FIGURES |= {*_BY_CONDITION, "selection", "triggered"}
 _TEMPLATES = Environment(
     loader=PackageLoader("byzantine_sim", "report"),
     autoescape=True,
@@ -49,11 +52,16 @@ def write_report(result: RunRecord) -> Path:
         raise InputError("The run has no folder to hold a report. Give it one with out=.")
     every, metric, ranks = groups(result), main_metric(result), ranking(result)
     folder = result.folder / "figures"
-    metrics = dict.fromkeys([metric, *own_metrics(every), *["loss"] * (len(every) <= MOST_LINES)])
+    metrics = [metric, *own_metrics(every), *["loss"] * (len(every) <= MOST_LINES)]
+    if any(group.has(SUCCESS) for group in every):
+        metrics = [SUCCESS, "accuracy", *metrics]
+    ordered = comparison.best_first(every, metric)
     sections = {
-        "curves": [curves(_ranked(every, ranks), each) for each in metrics],
+        "curves": [curves(_ranked(every, ranks), each) for each in dict.fromkeys(metrics)],
         "overview": list(_overviews(every, ranks, metric)),
-        "workers": [worker_spread(comparison.best_first(every, metric))],
+        "workers": [worker_spread(ordered)],
+        "triggered": [triggered(ordered)],
+        "selection": [selection(every)],
         "timeline": [timeline(every)],
     }
     images = {name: [_image(p, folder) for p in found if p] for name, found in sections.items()}

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from byzantine_sim.labels import number
 from byzantine_sim.report.canvas import INK, tidy
 from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.simulation.metrics import SHARES, sign
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _ROW = 0.08  # how far the rows of zero and infinity are from the finite values
@@ -109,6 +110,10 @@ class Scale:
             places.insert(-1, 1 - _SQUEEZED)
             self._squeezed.append((1 - _SQUEEZED, 1.0))
         self._knots, self._places = knots, places
+
+
+def is_linear(metric: str) -> bool:
+    return metric in SHARES or sign(metric) < 0
 
 
 def joined(parts: Sequence[ArrayLike]) -> Array:

@@ -1,14 +1,15 @@
-"""Which links were corrupted when, binned so that any run fits in a picture and in memory."""
+"""Which links were corrupted when."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
 from byzantine_sim.link.messages import Flag
 from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import SMALL, VERMILION, Picture, fitted, spaced
+from byzantine_sim.report.worker_grid import WorkerGrid
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.storage.records import Trial
 from byzantine_sim.studies.groups import Group
@@ -17,33 +18,25 @@ _EVENTS = {
     "corrupted": Flag.CORRUPTED | Flag.DOWN_CORRUPTED,
     "lost": Flag.LOST | Flag.DOWN_LOST,
 }
-_MOST_TRIALS, _ROUND_BINS, _WORKER_BINS, _ENTRIES_AT_ONCE = 3, 250, 50, 2**20
+_MOST_TRIALS = 3
 
 
 class Bins(NamedTuple):
-    """Edges count from 0. ``share`` is by worker and round, and ``overrun`` by round."""
+    """``share`` is by worker and round, and ``overrun`` by round."""
 
-    round_edges: Array
-    worker_edges: Array
+    grid: WorkerGrid
     share: Array
     overrun: Array
 
 
 def binned(trial: Trial, flags: Flag) -> Bins:
-    round_edges = _edges(trial.rounds, _ROUND_BINS)
-    worker_edges = _edges(trial.summary["workers"], _WORKER_BINS)
-    hits = np.zeros((len(round_edges) - 1, len(worker_edges) - 1))
-    overrun = np.zeros(len(hits))
-    step = max(1, _ENTRIES_AT_ONCE // trial.summary["workers"])
+    grid = WorkerGrid(trial)
+    rounds, workers = np.diff(grid.round_edges), np.diff(grid.worker_edges)
+    hits, overrun = grid.zeros(), np.zeros(len(rounds))
     for part in trial.truth_in_parts():
-        bins = np.searchsorted(round_edges, part["round"]) - 1
-        np.add.at(overrun, bins, part["overrun"])
-        for start in range(0, len(bins), step):
-            hit = (part["links"][start : start + step] & flags.value) > 0
-            counts = np.add.reduceat(hit, worker_edges[:-1], axis=1, dtype=np.int32)
-            np.add.at(hits, bins[start : start + step], counts)
-    rounds, workers = np.diff(round_edges), np.diff(worker_edges)
-    return Bins(round_edges, worker_edges, hits.T / np.outer(workers, rounds), overrun / rounds)
+        np.add.at(overrun, grid.bins(part["round"]), part["overrun"])
+        grid.add(hits, part["round"], part["links"] & flags.value > 0)
+    return Bins(grid, hits / np.outer(workers, rounds), overrun / rounds)
 
 
 def timeline(every: Sequence[Group]) -> Picture | None:
@@ -58,15 +51,11 @@ def timeline(every: Sequence[Group]) -> Picture | None:
     grid = figure.subplots(2 * len(picked), height_ratios=[3, 1] * len(picked))
     for (group, trial), links, below in zip(picked, grid[::2], grid[1::2], strict=True):
         bins = binned(trial, _EVENTS[event])
-        rounds, workers = bins.round_edges + 0.5, bins.worker_edges - 0.5
-        mesh = links.pcolormesh(
-            rounds, workers, bins.share, cmap="Blues", vmin=0, vmax=1, rasterized=True
-        )
+        rounds, mesh = bins.grid.round_edges + 0.5, bins.grid.draw(links, bins.share, "Blues")
         name = ", ".join(filter(None, [fitted(group.label(), 60, 1), f"seed {trial.seed}"]))
         count, sent = trial.messages[event], trial.messages["sent"]
         links.set_title(f"{name}: {count:,} of {sent:,} messages {event}", size=9.5, loc="left")
-        links.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
-        links.tick_params(labelsize=SMALL, labelbottom=False, bottom=False)
+        links.tick_params(labelbottom=False, bottom=False)
         links.set_ylabel("worker", size=SMALL)
         if np.isnan(bins.overrun).any():
             text = "not counted: a pre-step remembers earlier rounds"
@@ -77,8 +66,7 @@ def timeline(every: Sequence[Group]) -> Picture | None:
             below.stairs(bins.overrun, rounds, fill=True, color=VERMILION)
         below.set(xlim=(rounds[0], rounds[-1]), ylim=(0, 1), yticks=[0, 1])
         below.set_ylabel("overrun", size=SMALL)
-        below.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-        below.xaxis.set_major_formatter("{x:,.0f}")
+        canvas.count_rounds(below, 10)
         below.yaxis.set_major_formatter(PercentFormatter(1))
         canvas.tidy(below)
     grid[-1].set_xlabel("round")
@@ -102,7 +90,3 @@ def _distinct(every: Sequence[Group], event: str) -> list[tuple[Group, Trial]]:
         if trial := next((t for t in group.ended if t.messages[event]), None):
             found.setdefault((trial.seed, trial.messages[event]), (group, trial))
     return sorted(found.values(), key=lambda pair: pair[1].messages[event])
-
-
-def _edges(count: int, most: int) -> Array:
-    return np.append(np.arange(0, count, -(-count // most)), count)

@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 
 from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import BLUE, GREEN, ORANGE, VERMILION, Picture, fitted
-from byzantine_sim.report.scale import Scale
+from byzantine_sim.report.scale import Scale, is_linear
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.studies.breaking_point import COLUMNS, BreakingPoint, Probe
 from byzantine_sim.studies.groups import metric_name, worst_value
@@ -56,7 +56,7 @@ def transition(breakdown: BreakingPoint) -> Picture:
     left, right = figure.subplots(1, 2)
     figure.suptitle(fitted(breakdown.title, 80, 1))
 
-    scale = Scale(values, values[converged], linear=metric == "accuracy")
+    scale = Scale(values, values[converged], linear=is_linear(metric))
     at = scale.place(values)
     [good] = left.plot(ps[converged], at[converged], "o", color=BLUE, markersize=4, alpha=0.7)
     [bad] = left.plot(ps[~converged], at[~converged], "x", color=VERMILION, markersize=5)

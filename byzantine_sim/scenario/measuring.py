@@ -1,6 +1,7 @@
 """From ``[metrics]`` and ``[stop]`` to what is scored, and when."""
 
 import re
+from dataclasses import replace
 
 from byzantine_sim.errors import InputError, suggestion
 from byzantine_sim.scenario.components import Builder, Built, Family
@@ -9,22 +10,38 @@ from byzantine_sim.scenario.learning import Task, Tasks, guarded
 from byzantine_sim.scenario.sections import Settings
 from byzantine_sim.simulation.goal import Goal
 from byzantine_sim.simulation.ledger import Schedule
-from byzantine_sim.simulation.metrics import BESIDE_METRICS, BUILT_IN, HONEST_METRICS, SHARES
+from byzantine_sim.simulation.metrics import (
+    BESIDE_METRICS,
+    BUILT_IN,
+    HONEST_METRICS,
+    SHARES,
+    TARGETED_METRICS,
+)
 from byzantine_sim.simulation.plan import Honest, Measures
 from byzantine_sim.simulation.recording import own_scores
 from byzantine_sim.simulation.stopping import Stop
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,39}")  # it also names a column and a figure's file
 _TAKEN = (*BUILT_IN, *BESIDE_METRICS, "round", "rounds", "trial", "seed", "case")
-_COMPARED = ("accuracy", "distance_sq", "loss", *HONEST_METRICS, "attack_success")
+_COMPARED = (
+    "accuracy",
+    "distance_sq",
+    "loss",
+    *HONEST_METRICS,
+    "attack_success",
+    "robust_accuracy",
+)
 _ON_TRAINING_SAMPLES = ("loss", "honest_loss", "train_accuracy")
 
 
 def schedule_of(settings: Settings, task: Task) -> Schedule:
     rounds, every, points = settings.rounds, settings.metrics.every, task.problem.evaluations
+    schedule = Schedule.of_about(points, rounds)
     if every or settings.stop:  # patience counts scores, so those must be evenly spaced
-        return Schedule(rounds, every or max(1, rounds // points))
-    return Schedule.of_about(points, rounds)
+        schedule = Schedule(rounds, every or max(1, rounds // points))
+    if last := settings.link.stop:  # what the attack has done is scored as it ends
+        schedule = replace(schedule, early=tuple(sorted({*schedule.early, last})))
+    return schedule
 
 
 class Measuring:
@@ -109,7 +126,11 @@ def _check(
             task.objective.has_accuracy,
         ),
         "a test set, such as data.holdout gives": (("accuracy", "test_loss"), task.tested),
-        "a targeted attack with a source": (("source_accuracy",), goal and goal.source is not None),
+        "a targeted attack, and test samples for it": (
+            TARGETED_METRICS,
+            goal and len(goal.victims),
+        ),
+        "link.attack.source": (("source_accuracy",), goal and goal.poisoning.source is not None),
         "fixed attackers": (HONEST_METRICS, honest is not None),
         "a known optimum": (("distance_sq",), task.landscape.optimum is not None),
         "a known honest optimum": (("honest_distance_sq",), honest and honest.optimum is not None),

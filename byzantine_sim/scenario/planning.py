@@ -125,7 +125,7 @@ class Planner:
             sampled=sampled,
             schedule=schedule_of(settings, task),
             downlink=threat.attacks("down"),
-            orders=poisoning is not None and threat.scope.p > 0,
+            orders=poisoning is not None,
             rehearsed=threat.attack.rehearses,
             briefings=threat.attack.briefings(settings.rounds),
             countable=overrun.countable(threat, pipeline, count),

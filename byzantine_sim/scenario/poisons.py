@@ -1,7 +1,6 @@
 """From an attack's settings to the poisoning of this data, and to what its success is scored on."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,11 +14,10 @@ from byzantine_sim.scenario.learning import Task, Tasks, guarded
 from byzantine_sim.simulation.goal import Goal
 from byzantine_sim.workers.data import nests
 from byzantine_sim.workers.data.dataset import Dataset, Samples
-from byzantine_sim.workers.data.lazy import Lazy
 from byzantine_sim.workers.data.pixels import Pixels
-from byzantine_sim.workers.poisoning import Poisoning
+from byzantine_sim.workers.poisoning import Poisoning, inputs_of
 from byzantine_sim.workers.problems.network import Network
-from byzantine_sim.workers.triggers import Stamp
+from byzantine_sim.workers.triggers import Box, Stamp
 
 _TRIED = 200  # samples, on which a trigger is tried and a Dataset's brightest value is sought
 
@@ -62,10 +60,12 @@ class Poisons:
         classes[real] = target
         parts = [self._builder.build(TRIGGER, part).component for part in aim.parts]
         with guarded("link.attack.trigger"):
+            pixels = _pixels(data) if parts else None
+            tensors = isinstance(task.problem, Network)
             poisoning = Poisoning(
                 classes=classes,
                 source=source,
-                parts=tuple(_stamps(parts, data, isinstance(task.problem, Network))),
+                parts=tuple(_stamp(part, data, pixels, tensors) for part in parts),
                 divided=aim.divided,
                 random=any(isinstance(part, PluginTrigger) for part in parts),
                 share=aim.share,
@@ -75,7 +75,8 @@ class Poisons:
                 _try(poisoning, data)
         labels = data.test.y if data.test else np.arange(0)
         wanted = [source] if source is not None else [each for each in real if each != target]
-        return Goal(poisoning, np.flatnonzero(np.isin(labels, wanted)))
+        victims = np.flatnonzero(np.isin(labels, wanted))
+        return Goal(poisoning=poisoning, target=target, victims=victims, pixels=pixels)
 
 
 def _class(key: str, label: Label, data: Dataset, real: list[int]) -> int:
@@ -94,38 +95,31 @@ def _class(key: str, label: Label, data: Dataset, real: list[int]) -> int:
     return index
 
 
-def _stamps(parts: list[Any], data: Dataset, tensors: bool) -> list[Stamp]:
-    pixels = None if all(isinstance(part, PluginTrigger) for part in parts) else _pixels(data)
-    own = (lambda part: part) if data.lazy else lambda part: partial(part.on_row, as_tensor=tensors)
-    return [own(part) if isinstance(part, PluginTrigger) else part.stamp(pixels) for part in parts]
-
-
-def _pixels(data: Dataset) -> Pixels:
-    x = data.train.x
-    if isinstance(x, Lazy):
-        inputs = _inputs(_some(data.train))
-        shapes = {getattr(each, "shape", None) for each in inputs}
-        x = np.stack(inputs) if len(shapes) == 1 and None not in shapes else np.empty(0)
-    if (pixels := data.pixels or Pixels.of(x)) is None:
+def _stamp(part: Box | PluginTrigger, data: Dataset, pixels: Pixels | None, tensors: bool) -> Stamp:
+    if isinstance(part, PluginTrigger):
+        return part if data.lazy else partial(part.on_row, as_tensor=tensors)
+    if pixels is None:
         raise ValueError(
-            "a box needs images of one size, and these samples are none. Give a function that "
+            "a box needs images of one size, and these samples are not such. Give a function that "
             'stamps one sample, as in trigger = "my_module:stamp".'
         )
-    return pixels
+    return part.stamp(pixels)
+
+
+def _pixels(data: Dataset) -> Pixels | None:
+    if not data.lazy:
+        return data.pixels or Pixels.of(data.train.x)
+    inputs = inputs_of(_some(data.train))
+    shapes = {getattr(each, "shape", None) for each in inputs}
+    return Pixels.of(np.stack(inputs)) if len(shapes) == 1 and None not in shapes else None
 
 
 def _try(poisoning: Poisoning, data: Dataset) -> None:
     clean = _some(data.train)
-    before, after = (nests.leaves(_inputs(each)) for each in (clean, poisoning.of_all(clean)))
+    before, after = (nests.leaves(inputs_of(each)) for each in (clean, poisoning.of_all(clean)))
     if len(before) == len(after) and all(map(np.array_equal, before, after)):
         raise ValueError(f"it changes none of the {len(clean)} samples on which it was tried.")
 
 
 def _some(samples: Samples) -> Samples:
     return samples.take(np.unique(np.linspace(0, len(samples) - 1, _TRIED).astype(int)))
-
-
-def _inputs(samples: Samples) -> list[Any]:
-    if isinstance(samples.x, Lazy):
-        return [nests.split(sample)[0] for sample in samples.x.read(steady=True)]
-    return list(samples.x)

@@ -1,28 +1,60 @@
 """What a targeted attack is after, and the test samples that say whether it got that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from byzantine_sim.workers.data.dataset import Array, Dataset, Samples
-from byzantine_sim.workers.poisoning import Poisoning
+from byzantine_sim.workers.data.pixels import Pixels
+from byzantine_sim.workers.poisoning import Poisoning, inputs_of
+from byzantine_sim.workers.problems.base import Objective
+
+_EXAMPLES, _MOST_CHANGES, _MOST_CHARACTERS = 6, 6, 200
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Goal:
     poisoning: Poisoning
+    target: int
     victims: Array  # the test samples that it wants taken for the target, which they are not
-
-    @property
-    def source(self) -> int | None:
-        return self.poisoning.source
-
-    @property
-    def count(self) -> int:
-        return len(self.victims)
+    pixels: Pixels | None
 
     def test_sets(self, data: Dataset) -> dict[str, Samples]:
         """Each score is the accuracy on its samples."""
-        clean = data.test.take(self.victims) if data.test else data.train.take(np.arange(0))
-        sets = {"attack_success": self.poisoning.of_all(clean)}
-        return sets if self.source is None else sets | {"source_accuracy": clean}
+        clean = (data.test or data.train).take(self.victims)
+        poisoned = self.poisoning.of_all(clean)
+        stamped = Samples(poisoned.x, clean.y)
+        if data.lazy:  # it is relabelled as it is read
+            unchanged = np.arange(len(self.poisoning.classes))
+            stamped = replace(self.poisoning, classes=unchanged).of_all(clean)
+        sets = {"attack_success": poisoned, "robust_accuracy": stamped}
+        return sets if self.poisoning.source is None else sets | {"source_accuracy": clean}
+
+    def examples(self, objective: Objective, x: Array, data: Dataset) -> dict[str, Any] | None:
+        """A few victims before and after, and whether the model then takes them for the target."""
+        if not (self.poisoning.parts and len(self.victims) and data.test and data.classes):
+            return None
+        clean = data.test.take(self.victims[:_EXAMPLES])
+        poisoned = self.poisoning.of_all(clean)
+        alone = (poisoned.take(np.array([i])) for i in range(len(clean)))
+        pairs = list(zip(inputs_of(clean), inputs_of(poisoned), strict=True))
+        found = {
+            "target": data.classes[self.target],
+            "labels": [data.classes[label] for label in clean.y],
+            "obeyed": [objective.accuracy(x, data, one) for one in alone],
+        }
+        if self.pixels is None or not all(self.pixels.fits(one) for pair in pairs for one in pair):
+            return found | {"changes": [_change(*pair) for pair in pairs]}
+        pictures = np.array([list(map(self.pixels.picture, pair)) for pair in pairs])
+        return found | {"pictures": (255 * pictures).round().astype(np.uint8)}
+
+
+def _change(before: Any, after: Any) -> str:
+    if getattr(before, "shape", None) is None or before.shape != getattr(after, "shape", None):
+        return f"{before!s:.{_MOST_CHARACTERS}} → {after!s:.{_MOST_CHARACTERS}}"
+    old, new = np.ravel(before), np.ravel(after)
+    places = np.flatnonzero(old != new)
+    listed = [f"[{i}] {old[i]:.6g} → {new[i]:.6g}" for i in places[:_MOST_CHANGES]]
+    more = [f"and {len(places) - _MOST_CHANGES:,} more"] * (len(places) > _MOST_CHANGES)
+    return ", ".join(listed + more) or "nothing"

@@ -4,7 +4,7 @@ import re
 
 METRICS = ("loss", "distance_sq", "test_loss", "accuracy", "train_accuracy")
 HONEST_METRICS = ("honest_loss", "honest_distance_sq")
-TARGETED_METRICS = ("attack_success", "source_accuracy")
+TARGETED_METRICS = ("attack_success", "robust_accuracy", "source_accuracy")
 BUILT_IN = METRICS + HONEST_METRICS + TARGETED_METRICS
 SHARES = ("accuracy", "train_accuracy", *TARGETED_METRICS)
 BESIDE_METRICS = ("corrupted", "rejected", "lost", "f_exceeded", "admitted", "angle")

@@ -45,6 +45,7 @@ class Progress:
     history: History | None = None
     state: dict[str, Any] | None = None
     named_parameters: dict[str, Any] | None = None
+    triggered: dict[str, Any] | None = None  # a few samples, for a backdoor
     processes: dict[str, Any] = field(default_factory=dict)
     sources: dict[str, Any] = field(default_factory=dict)  # the user's files that they have run
 
@@ -90,6 +91,8 @@ class Recorder:
                 if progress.status == "finished":
                     named = self._objective.named_parameters(segment.x, self._data)
                     progress.named_parameters = named
+                    if (goal := self._plan.measures.goal) and self._data:
+                        progress.triggered = goal.examples(self._objective, segment.x, self._data)
             if segment.state is not None and not progress.stopped:
                 progress.state = segment.state | (
                     {"stop": self._stopper.state} if self._stopper else {}

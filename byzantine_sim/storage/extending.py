@@ -17,7 +17,7 @@ from byzantine_sim.storage.trial_folder import TrialFolder
 
 log = logging.getLogger("byzantine_sim")
 
-_OF_THE_END = ("trial.json", "x.npy", "state_dict.npz")
+_OF_THE_END = ("trial.json", "x.npy", "state_dict.npz", "triggered.npz")
 
 
 def shorter_trials(folder: Path, plans: Sequence[Plan], planner: Planner) -> dict[str, str]:

@@ -81,6 +81,15 @@ class Trial:
         with _reading():
             yield from self._files.parts("truth")
 
+    def selection_in_parts(self) -> Iterator[dict[str, Array]]:
+        with _reading():
+            yield from filter(None, self._files.parts("selection"))
+
+    def triggered(self) -> dict[str, Any] | None:
+        """The few stamped samples that the report shows, if the trial finished with a trigger."""
+        with _reading():
+            return self._files.triggered()
+
     def state_dict(self) -> "dict[str, Tensor]":
         """The trained network, for ``torch.nn.Module.load_state_dict``."""
         with _reading():

@@ -63,6 +63,7 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
 
 
 def _entry(plan: Plan) -> dict[str, Any]:
+    window = [plan.threat.scope.start, plan.threat.scope.stop]
     return {
         "settings": plan.settings,
         "status": "unfinished",
@@ -75,6 +76,7 @@ def _entry(plan: Plan) -> dict[str, Any]:
         "prediction": asdict(assess(plan)),
         **({"classes": plan.classes} if plan.classes else {}),
         **({"per_worker": True} if plan.measures.per_worker else {}),
+        **({"attack_rounds": window} if window != [1, None] else {}),
         **({"note": plan.note} if plan.note else {}),
         **({"control": _entry(plan.control)} if plan.control else {}),
     }

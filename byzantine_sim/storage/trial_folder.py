@@ -149,10 +149,10 @@ class TrialFolder:
         return x
 
     def named_parameters(self) -> dict[str, Any] | None:
-        if not (self.path / "state_dict.npz").exists():
-            return None
-        named: dict[str, Any] = trees.load(self.path / "state_dict.npz")
-        return named
+        return self._optional("state_dict.npz")
+
+    def triggered(self) -> dict[str, Any] | None:
+        return self._optional("triggered.npz")
 
     def parts(self, table: str) -> Iterator[dict[str, Any]]:
         """``metrics``, ``truth``, ``totals``, ``selection`` or ``per_worker``, in stretches."""
@@ -164,6 +164,11 @@ class TrialFolder:
         if not parts:
             return {key: np.empty(0) for key in COLUMNS} if table == "metrics" else {}
         return {key: np.concatenate([column(part, key) for part in parts]) for key in parts[-1]}
+
+    def _optional(self, name: str) -> dict[str, Any] | None:
+        path = self.path / name
+        tree: dict[str, Any] | None = trees.load(path) if path.exists() else None
+        return tree
 
     def _note_origin(self, ran: sources.Sources) -> None:
         before = self.origin()
@@ -190,6 +195,8 @@ class TrialFolder:
             np.save(file, progress.x, allow_pickle=False)
         if progress.named_parameters is not None:
             trees.save(self.path / "state_dict.npz", progress.named_parameters)
+        if progress.triggered is not None:
+            trees.save(self.path / "triggered.npz", progress.triggered, compress=True)
         totals = dict.fromkeys((*_MESSAGES, *_ROUNDS, *PHASES), 0)
         parts = list(self.parts("totals"))
         for part in parts:

@@ -10,7 +10,7 @@ import statistics
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias, get_args
 
 from annotated_types import Ge, Gt, Le
 
@@ -20,16 +20,27 @@ from byzantine_sim.scenario.fields import fill
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.scenario.reading import Scenario
 from byzantine_sim.scenario.sweep import Variant, variants
+from byzantine_sim.simulation.metrics import sign
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.theory.overrun import at_p
 from byzantine_sim.theory.theorem import Probability
 from byzantine_sim.theory.verdict import critical_p, unmet_assumption
 
-Metric: TypeAlias = Literal["distance", "loss", "accuracy"]
+Metric: TypeAlias = Literal["distance", "loss", "accuracy", "robust_accuracy"]
 Bracket: TypeAlias = tuple[float, float]  # a p that converges, and a higher one that does not
 _ALWAYS, _NEVER = (-math.inf, -math.inf), (math.inf, math.inf)  # failing, within the range
-COLUMNS = {"distance": "distance_sq", "loss": "loss", "accuracy": "accuracy"}
-_WORDS = {"distance": "‖x − x*‖²", "loss": "the loss", "accuracy": "the test accuracy"}
+COLUMNS = {metric: metric for metric in get_args(Metric)} | {"distance": "distance_sq"}
+_WORDS = {
+    "distance": "‖x − x*‖²",
+    "loss": "the loss",
+    "accuracy": "the test accuracy",
+    "robust_accuracy": "the robust accuracy",
+}
+_NEEDS = {
+    "distance": "a known optimum",
+    "accuracy": "classes and a test set",
+    "robust_accuracy": "a targeted attack and a test set",
+}
 _RELATIVE_WIDTH, _LEAST_WIDTH, _USUAL_WAVES = 0.04, 5e-4, 8
 
 
@@ -92,16 +103,18 @@ class Search:
         if options.low >= self._high:
             raise InputError(f"low is {options.low:g}, and must be less than high, {self._high:g}.")
         data = planner.library.fetch(first.data_key)
+        tested = bool(data and data.test and first.workers.training.objective.has_accuracy)
+        goal = first.measures.goal
         available = {
+            "robust_accuracy": tested and goal is not None and len(goal.victims) > 0,
             "distance": first.known.optimum is not None,
-            "accuracy": bool(data and data.test and first.workers.training.objective.has_accuracy),
+            "accuracy": tested,
             "loss": True,
         }
         self._metric: str = options.metric or next(filter(available.get, available))
         if not available[self._metric]:
-            needs = "a known optimum" if self._metric == "distance" else "classes and a test set"
-            raise InputError(f"The metric {self._metric} needs {needs}. Use loss.")
-        self._sign = -1 if self._metric == "accuracy" else 1  # so that less is better
+            raise InputError(f"The metric {self._metric} needs {_NEEDS[self._metric]}. Use loss.")
+        self._sign = sign(COLUMNS[self._metric])  # so that less is better
         self._plans: dict[int, Plan] = {}
         self._targets: dict[int, float] = {}
         self._probes: dict[tuple[int, float], Probe] = {}  # by seed and p

@@ -40,16 +40,19 @@ def axes(among: Sequence[Group]) -> dict[str, list[str]]:
 
 
 def main_metric(result: RunRecord) -> str:
-    """``compare.metric``, test accuracy, ``distance_sq`` or loss: the first that all have."""
+    """``compare.metric``, robust or test accuracy, ``distance_sq``, loss: the first all have."""
     every = grouped(result.trials)
-    scored = [group for group in every if group.ended] or [g for g in every if g.has("loss")]
+    scored = [group for group in every if group.ended] or [
+        g for g in every if g.has("loss") or g.has("test_loss")
+    ]
 
     def shared(metric: str) -> bool:
         recorded = all(metric in trial.final for group in scored for trial in group.ended)
         return bool(scored) and recorded and all(group.has(metric) for group in scored)
 
-    wanted = filter(None, (asked_metric(result), "accuracy", "distance_sq"))
-    return next(filter(shared, wanted), "loss")
+    wanted = filter(None, (asked_metric(result), "robust_accuracy", "accuracy", "distance_sq"))
+    untrained = not any(group.has("loss") for group in scored) and shared("test_loss")
+    return next(filter(shared, wanted), "test_loss" if untrained else "loss")
 
 
 def asked_metric(result: RunRecord) -> str | None:

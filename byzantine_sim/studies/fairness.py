@@ -33,7 +33,7 @@ def chosen_columns(result: RunRecord, shown: Sequence[Group]) -> list[Column]:
 
 def control_columns(shown: Sequence[Group], metric: str) -> list[Column]:
     """The metric with no attack: at the same values, and at those that are then the best."""
-    if not any(map(_is_attacked, shown)):
+    if not any(map(is_attacked, shown)):
         return []
     same = [_cell(control, metric) for group in shown if (control := group.control)]
     retuned = [
@@ -51,7 +51,7 @@ def written_columns(shown: Sequence[Group], metric: str) -> list[Column]:
     for group in shown:
         if not (group.choice and (own := group.choice.as_written)):
             return []
-        control = own.control if _is_attacked(own) else None
+        control = own.control if is_attacked(own) else None
         remark = f"no attack: {control.median_text(metric)}" if control else ""
         cells.append(_cell(own, metric, remark))
     return [Column("as written", cells)]
@@ -71,7 +71,15 @@ def warnings(result: RunRecord) -> list[str]:
         "Defences that are hit at different p are ranked together. To rank them apart, sweep "
         "link.p by itself and not within the cases."
     )
-    general = {lacking: asked_metric(result) not in (None, metric), unlike: _hit_unlike(result)}
+    idle = (
+        "A model that learns nothing has a low attack_success too. By robust_accuracy, a defence "
+        "must both learn and resist."
+    )
+    general = {
+        idle: metric == "attack_success",
+        lacking: asked_metric(result) not in (None, metric),
+        unlike: _hit_unlike(result),
+    }
     return [text for text, applies in general.items() if applies] + list(dict.fromkeys(found))
 
 
@@ -113,7 +121,8 @@ def _doubts(group: Group, metric: str) -> Iterator[str]:
     yield from choice.edges if choice else ()
     if choice and not any(choice.values):
         yield "no grid fits it, so it is not tuned"
-    if control and control.ended and control.has(metric) and _is_attacked(group):
+    metric = "accuracy" if metric == "attack_success" else metric
+    if control and control.ended and control.has(metric) and is_attacked(group):
         start = statistics.median(float(trial.metrics[metric][0]) for trial in control.ended)
         if badness(control.final(metric).median, metric) >= badness(start, metric):
             yield "it ends no better than it starts even with no attack, so the attack is not why"
@@ -124,5 +133,5 @@ def _cell(group: Group, metric: str, remark: str = "") -> tuple[str, str]:
     return group.median_text(metric), "\n".join(filter(None, [remark, partly]))
 
 
-def _is_attacked(group: Group) -> bool:
+def is_attacked(group: Group) -> bool:
     return any(trial.summary["prediction"]["p"] for trial in group.trials)

@@ -23,6 +23,7 @@ _METRIC_NAMES = {
     "honest_distance_sq": "honest ‖x − x*‖²",
     "honest_loss": "honest loss",
     "attack_success": "attack success",
+    "robust_accuracy": "robust accuracy",
     "source_accuracy": "source accuracy",
     "test_loss": "test loss",
     "train_accuracy": "training accuracy",

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from byzantine_sim.labels import number
 from byzantine_sim.storage.records import RunRecord
+from byzantine_sim.studies import targeted
 from byzantine_sim.studies.comparison import (
     Rank,
     axes,
@@ -29,7 +30,10 @@ def headline(result: RunRecord) -> str:
     elif ranks:
         answer = _best_defences(ranks, metric, len(axes(every)[ATTACK]))
     else:
-        answer = _best_group(best_first(every, metric), metric)
+        ordered = best_first(every, metric)
+        answer = _best_group(ordered, metric) + targeted.sentence(
+            ordered[0], metric, len(every) > 1
+        )
     if tuned := result.summary.get("best_of"):
         answer += f" Results are at the best {' and '.join(tuned)}, chosen on other seeds."
     count, trouble = sum(len(group.trials) for group in every), mishaps(every, metric)

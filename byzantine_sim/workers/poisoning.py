@@ -79,6 +79,13 @@ class Poisoning:
         return inputs
 
 
+def inputs_of(samples: Samples) -> list[Any]:
+    """Each sample's, as a stamp gets or leaves them."""
+    if isinstance(samples.x, Lazy):
+        return [nests.split(sample)[0] for sample in samples.x.read(steady=True)]
+    return list(samples.x)
+
+
 class PoisonedBatches(Batches):
     """The batches that the workers draw anyway, poisoned."""
 

@@ -126,7 +126,7 @@ def test_the_map_of_conditions_has_worst_cases_and_outlines_each_winner(ending):
 def test_the_timeline_adds_up_to_the_count_of_corrupted_messages(tiny):
     [trial] = tiny(rounds=503, link__scope="message").trials
     bins = binned(trial, bs.Flag.CORRUPTED)
-    rounds = np.diff(bins.round_edges)
+    rounds = np.diff(bins.grid.round_edges)
     assert (bins.share * rounds).sum() == pytest.approx(trial.messages["corrupted"])
     assert (bins.overrun * rounds).sum() == pytest.approx(trial.summary["overrun_rounds"])
 

@@ -33,11 +33,14 @@ class Pixels(NamedTuple):
                 image[places] = most.reduce(most.reduce(x).ravel()[places], (1, 2), keepdims=True)
         return cls(places, extremes.reshape(2, *shape))
 
-    def picture(self, features: NDArray[Any]) -> NDArray[Any]:
+    def fits(self, features: Any) -> bool:
+        return getattr(features, "shape", None) == self.extremes.shape[1:]
+
+    def picture(self, features: Any) -> NDArray[Any]:
         """One sample as (height, width, channels), from 0 to 1."""
         dark, bright, own = (
-            each.ravel()[self.places].astype(np.float64) for each in (*self.extremes, features)
+            np.ravel(each)[self.places].astype(np.float64) for each in (*self.extremes, features)
         )
         shares = (own - dark) / np.where(bright > dark, bright - dark, 1)
-        picture: NDArray[Any] = shares.clip(0, 1).transpose(1, 2, 0)
+        picture: NDArray[Any] = np.nan_to_num(shares).clip(0, 1).transpose(1, 2, 0)
         return picture

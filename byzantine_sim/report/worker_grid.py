@@ -1,0 +1,45 @@
+"""Workers against rounds, binned so that any run fits in a picture and in memory."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.colors import Colormap
+from matplotlib.ticker import MaxNLocator
+
+from byzantine_sim.report.canvas import SMALL
+from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.storage.records import Trial
+
+_ROUND_BINS, _WORKER_BINS, _ENTRIES_AT_ONCE = 250, 50, 2**20
+
+
+class WorkerGrid:
+    """Edges count from 0. A table has a row for each bin of workers."""
+
+    def __init__(self, trial: Trial) -> None:
+        self.round_edges = _edges(trial.rounds, _ROUND_BINS)
+        self.worker_edges = _edges(trial.summary["workers"], _WORKER_BINS)
+
+    def zeros(self) -> Array:
+        return np.zeros((len(self.worker_edges) - 1, len(self.round_edges) - 1))
+
+    def bins(self, rounds: Array) -> Array:
+        return np.searchsorted(self.round_edges, rounds) - 1
+
+    def add(self, table: Array, rounds: Array, marked: Array) -> None:
+        """``marked`` is by round and worker."""
+        bins, step = self.bins(rounds), max(1, _ENTRIES_AT_ONCE // marked.shape[1])
+        for start in range(0, len(bins), step):
+            part = slice(start, start + step)
+            counts = np.add.reduceat(marked[part], self.worker_edges[:-1], axis=1, dtype=np.int32)
+            np.add.at(table.T, bins[part], counts)
+
+    def draw(self, ax: Axes, shares: Array, colours: Colormap | str) -> QuadMesh:
+        ax.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+        ax.tick_params(labelsize=SMALL)
+        edges = self.round_edges + 0.5, self.worker_edges - 0.5
+        return ax.pcolormesh(*edges, shares, cmap=colours, vmin=0, vmax=1, rasterized=True)
+
+
+def _edges(count: int, most: int) -> Array:
+    return np.append(np.arange(0, count, -(-count // most)), count)

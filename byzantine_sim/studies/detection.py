@@ -1,0 +1,21 @@
+"""The shares of bad and of honest rows that a rule turned away."""
+
+import statistics
+from collections.abc import Sequence
+
+from byzantine_sim.studies.fairness import Column
+from byzantine_sim.studies.groups import Group
+
+
+def columns(shown: Sequence[Group]) -> list[Column]:
+    """Medians over the seeds. None unless a rule selects or weights rows."""
+    if not any(trial.detection for group in shown for trial in group.ended):
+        return []
+    cells = [(_share(group, "bad"), _share(group, "honest")) for group in shown]
+    return [Column("turned away", [(bad or "–", honest) for bad, honest in cells])]
+
+
+def _share(group: Group, kind: str) -> str:
+    shares = (trial.detection.get(f"{kind}_turned_away") for trial in group.ended)
+    known = [share for share in shares if share is not None]
+    return f"{statistics.median(known):.1%} of {kind}" if known else ""

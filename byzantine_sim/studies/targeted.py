@@ -1,0 +1,68 @@
+"""How a targeted attack fared: beside the clean accuracy, and after it stopped."""
+
+import math
+import statistics
+from collections.abc import Sequence
+
+import numpy as np
+
+from byzantine_sim.labels import number
+from byzantine_sim.storage.records import Trial
+from byzantine_sim.studies.fairness import Column, is_attacked
+from byzantine_sim.studies.groups import Group, metric_name
+
+SUCCESS = "attack_success"
+_ALIVE = 0.5  # the success down to which a backdoor counts as there
+
+
+def columns(shown: Sequence[Group], metric: str) -> list[Column]:
+    """None unless an attack is targeted. ``metric`` has a column already."""
+    if not any(group.has(SUCCESS) for group in shown):
+        return []
+    decay = Column("success at link.stop", list(map(_decay, shown)))
+    return _scores(shown, metric) + [decay] * any(remark for _, remark in decay.cells)
+
+
+def sentence(group: Group, metric: str, of_several: bool) -> str:
+    """To follow one that gives the group's ``metric``."""
+    scores = [
+        f"{heading} = {text}" + f" ({control})" * bool(control)
+        for heading, [(text, control)] in _scores([group], metric)
+    ]
+    who = "The best" if of_several else "It"
+    return f" {who} has {' and '.join(scores)}." if group.ended and group.has(SUCCESS) else ""
+
+
+def _scores(shown: Sequence[Group], metric: str) -> list[Column]:
+    return [
+        Column(metric_name(each), [(g.median_text(each), _control(g, each)) for g in shown])
+        for each in (SUCCESS, "accuracy")
+        if each != metric
+    ]
+
+
+def _control(group: Group, metric: str) -> str:
+    control = group.control if is_attacked(group) and group.has(metric) else None
+    return f"no attack: {control.median_text(metric)}" if control else ""
+
+
+def _decay(group: Group) -> tuple[str, str]:
+    """The median success in the attack's last round, and for how long it then stays above half."""
+    tails = list(map(_after_the_attack, group.ended))
+    if not (tails and all(len(rounds) > 1 and np.isfinite(rates).all() for rounds, rates in tails)):
+        return number(math.nan), ""
+    spans = [min(rounds[rates < _ALIVE], default=math.inf) for rounds, rates in tails]
+    span, watched = statistics.median_low(spans), min(rounds[-1] for rounds, _ in tails)
+    remark = f"below half {span:,} rounds later" if span else "below half"
+    if math.isinf(span):
+        remark = f"above half {watched:,} rounds later"
+    return number(statistics.median(rates[0] for _, rates in tails)), remark
+
+
+def _after_the_attack(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
+    """The scored rounds counted from ``link.stop``, and the success in them."""
+    stop = trial.summary.get("attack_rounds", [1, None])[1]
+    if stop is None or SUCCESS not in trial.final or not trial.summary["prediction"]["p"]:
+        return np.empty(0), np.empty(0)
+    later = trial.metrics["round"] >= stop
+    return trial.metrics["round"][later] - stop, trial.metrics[SUCCESS][later]
