@@ -95,8 +95,10 @@ class Neurotoxin(BadNets):
     def mask(self, view: Interception) -> Array:
         step = _last_step(view)
         sizes = np.abs(view.mean if step is None else step)
-        kept = np.zeros(len(sizes), bool)
-        kept[sizes.argsort(kind="stable")[: int(self.ratio * len(sizes) + 1e-9)]] = True
+        count = int(self.ratio * len(sizes) + 1e-9)
+        edge = np.partition(sizes, count - 1)[count - 1] if count else 0
+        kept: Array = sizes < edge
+        kept[np.flatnonzero(sizes == edge)[: count - kept.sum()]] = True  # the first win a tie
         return kept
 
     def observe(self, view: Interception) -> None:

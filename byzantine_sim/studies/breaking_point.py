@@ -252,6 +252,8 @@ def _prediction(plan: Plan) -> tuple[float | None, str]:
     reason = unmet_assumption(attacked)
     if not reason and not attacked.threat.open_links(plan.master.workers).all():
         reason = "the theorem does not tell rejected messages from forged ones"
+    if not reason and not plan.threat.scope.lasts(plan.rounds):
+        reason = "the threshold is for an attack that lasts the whole run"
     if reason or (p := critical_p(plan)) is None:
         return None, f"Theory predicts no breaking point: {reason or 'no forgery gets through'}."
     return p, (

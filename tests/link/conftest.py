@@ -32,7 +32,7 @@ def view():
             hit=read_only(np.array(hit, bool)),
             gradient=read_only(messages.mean(axis=0)),
             state={} if state is None else state,
-            flipped=read_only(-2 * messages),
+            poisoned=read_only(-2 * messages[np.array(hit, bool)]),
             rehearse=lambda forged: x - forged.astype(dtype),
         )
 

@@ -8,9 +8,11 @@ import byzantine_sim as bs
 from byzantine_sim.link.adaptive import Adaptive
 from byzantine_sim.link.attacks import ATTACKS
 from byzantine_sim.link.interception import Briefing, Knowledge
+from byzantine_sim.link.interception import Poisoner
 from byzantine_sim.link.moves import STARVE, attack_of, moves
 from byzantine_sim.simulation.foresight import Foresight
 
+POISONERS = {name for name, attack in ATTACKS.items() if issubclass(attack, Poisoner)}
 SCENARIO = {
     "rounds": 40,
     "problem": {"name": "least-squares", "dimension": 6, "samples": 90},
@@ -109,10 +111,10 @@ def test_one_plan_with_a_wide_budget_finds_a_move_that_harms_only_in_the_last_ro
     assert sum(spent) <= 45 * rounds
 
 
-def test_every_fixed_attack_but_three_is_among_its_moves():
+def test_every_fixed_attack_on_messages_alone_but_two_is_among_its_moves():
     known = {type(attack_of(move)) for move in moves(knows_optimum=True)}
     others = {name for name, attack in ATTACKS.items() if attack not in known}
-    assert others == {"label-flip", "bit-flip", "replay", "best-response", "adaptive"}
+    assert others - POISONERS == {"bit-flip", "replay", "best-response", "adaptive"}
 
 
 def test_it_breaks_a_plug_in_tracker_that_fixed_attacks_leave_standing(inline):
@@ -153,7 +155,7 @@ def test_it_is_refused_on_the_downlink():
     "rule", ["median", "multi-krum", ["nnm", "trimmed-mean"], ["track", "mean"]], ids=str
 )
 def test_it_does_as_much_harm_as_each_fixed_attack(inline, rule):
-    fixed = [name for name in ATTACKS if name not in ("label-flip", "best-response", "adaptive")]
+    fixed = [name for name in ATTACKS if name not in (*POISONERS, "best-response", "adaptive")]
     sweep = {"link.attack": ["adaptive", *fixed], "seed": 5}
     trials = inline(SCENARIO, rounds=300, sweep=sweep, server__aggregate=rule).trials
     planned, *others = np.reshape([trial.final["distance_sq"] for trial in trials], (-1, 5))

@@ -4,6 +4,7 @@ from scipy import stats
 
 from byzantine_sim import Flag
 from byzantine_sim.link.attacks import ATTACKS
+from byzantine_sim.link.targeted import Targeted
 from byzantine_sim.link.authentication import Keys
 from byzantine_sim.link.messages import Parcel
 
@@ -157,6 +158,10 @@ def test_authentication_rejects_every_altered_or_replayed_message_and_no_other(i
         "authenticate": True,
         "direction": direction,
     }
+    if issubclass(ATTACKS[name], Targeted):
+        trigger = {"trigger": [np.negative, np.flip]} if ATTACKS[name]().parts else {}
+        link["attack"] = {"name": name, "source": 0, "target": 1, **trigger}
+        blobs = {"x": blobs["x"], "y": np.where(np.arange(157) < 5, blobs["y"], 0)}
     scenario = {
         "problem": {"name": "logistic", "start": 0.1},
         "data": blobs,

@@ -36,6 +36,7 @@ def test_each_sample_goes_to_one_worker_and_none_is_empty(name, y, data):
     count = data.draw(st.integers(1, present if name == "by-column" else len(y)))
     settings = {
         "iid": {},
+        "stratified": {},
         "dirichlet": {"alpha": st.sampled_from([1e-300, 1e-3, 0.5, 1e9])},
         "by-label": {"labels_per_worker": st.none() | st.integers(-(-present // count), present)},
         "by-column": {"column": st.just("site")},

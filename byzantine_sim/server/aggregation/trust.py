@@ -26,7 +26,8 @@ class FlTrust(Rule):
         if not all_finite(root):
             return context.no_step(rows)
         units = directions(rows)
-        weights = np.maximum(units @ unit(root), 0)
+        weights = units @ unit(root)
+        weights[weights < 1e-12] = 0  # or rounding could give a row at right angles all the weight
         if not weights.any():
             return context.no_step(rows)
         context.keep(weights > 0)

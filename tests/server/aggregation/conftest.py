@@ -3,8 +3,21 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from byzantine_sim.server.aggregation import PRE_STEPS, RULES, Pipeline
+from byzantine_sim.server.aggregation.stage import Situation
 from byzantine_sim.server.numerics.vectors import read_only
 from byzantine_sim.server.screening import screen
+
+
+class Slope:
+    """A root set whose loss is ‖x‖² / 2. At x = 1, rows of ones are honest."""
+
+    momentum = 0
+
+    def message(self, x, t, gamma):
+        return x
+
+    def loss(self, x, t, batch_size):
+        return float(x @ x) / 2
 
 
 def _build(entries, seed=0):
@@ -22,7 +35,8 @@ def _run(entries, rows, f=0, workers=None, round=0):
     with np.errstate(all="ignore"):
         if (screening := screen(rows, workers, rows.shape[1])) is not None:
             rows, workers, f = screening.leaves(rows, workers, f)
-        return pipeline(read_only(rows), f, workers, round)
+        situation = Situation(np.ones(rows.shape[1], rows.dtype), Slope())
+        return pipeline(read_only(rows), f, workers, round, situation=situation)
 
 
 @pytest.fixture(scope="session")

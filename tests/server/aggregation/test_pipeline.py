@@ -122,7 +122,7 @@ class DropFirstTwo(PreStep):
 
 @pytest.mark.parametrize("tell", [True, False])
 def test_a_plug_in_may_drop_rows(run, tell):
-    vector, f, kept = run(Pipeline([DropFirstTwo(tell), RULES["cge"]()], ["mine", "cge"]), LINE, 2)
+    vector, f, kept, _ = run(Pipeline([DropFirstTwo(tell), RULES["cge"]()], ["mine", "cge"]), LINE, 2)
     assert (vector, f) == (5, 1)
     assert kept.tolist() == [2, 3] if tell else kept is None
 

@@ -11,12 +11,16 @@ from byzantine_sim.server.aggregation import PRE_STEPS, RULES
 from byzantine_sim.server.numerics import blocks
 
 N, F, D = 22, 2, 6  # Bulyan can still serve F after bucketing
-SELECTING = {"krum", "multi-krum", "bulyan", "mda", "smea", "monna", "cge", "dnc"}
+SELECTING = {"krum", "multi-krum", "bulyan", "mda", "smea", "monna", "cge", "dnc", "caf"}
+SELECTING |= {"fltrust", "zeno", "foolsgold", "flame", "signguard"}
+WITH_A_SCALE = {"centered-clipping", "majority-sign", "rfa", "fltrust", "zeno", "clip-noise"}
 
-every_rule = pytest.mark.parametrize("rule", RULES)
-every_start = pytest.mark.parametrize(
-    "before", [[], *([name] for name in PRE_STEPS)], ids=["alone", *PRE_STEPS]
-)
+PAIRS = [([], rule) for rule in RULES] + [
+    ([step], rule)
+    for step, rule in itertools.product(PRE_STEPS, RULES)
+    if not (PRE_STEPS[step].merges and RULES[rule].follows_workers)
+]
+every_pair = pytest.mark.parametrize(("before", "rule"), PAIRS, ids=str)
 both_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
 
@@ -25,13 +29,12 @@ def honest_rows(dtype, n=N, seed=0):
 
 
 @both_dtypes
-@every_start
-@every_rule
+@every_pair
 def test_up_to_f_extreme_rows_leave_a_vector_of_honest_size(build, run, rule, before, dtype):
     top = np.finfo(dtype).max
     alternating = top * (-1.0) ** np.arange(D)
     robust = build([*before, rule]).tolerance(N, F) >= F
-    assert robust or rule == "mean"
+    assert robust or rule in ("mean", "rlr", "foolsgold")
     attacks = [(np.nan, np.inf), (-np.inf, top), (top,), (top, top), (-top, -top), (top, -top)]
     for bad in [*attacks, (alternating, alternating)]:
         rows = honest_rows(dtype)
@@ -47,8 +50,7 @@ def test_up_to_f_extreme_rows_leave_a_vector_of_honest_size(build, run, rule, be
 
 
 @both_dtypes
-@every_start
-@every_rule
+@every_pair
 def test_any_finite_rows_give_a_finite_vector_of_its_own(build, run, rule, before, dtype):
     limits = np.finfo(dtype)
     values = np.array([limits.max, -limits.max, limits.smallest_subnormal, 0, 1], dtype)
@@ -56,16 +58,15 @@ def test_any_finite_rows_give_a_finite_vector_of_its_own(build, run, rule, befor
     pipeline = build([*before, rule])
     for n in [1, 2, 3, 7]:
         for rows in [rng.choice(values, (n, D)), np.full((n, D), rng.choice(values))]:
-            vector, f, kept = run(pipeline, rows, 3)
+            vector, f, kept, moves = run(pipeline, rows, 3)
             assert np.isfinite(vector).all()
             assert vector.dtype == dtype
             assert not np.shares_memory(vector, rows)
             assert f == max(0, min(3, pipeline.max_f(n)))
-            assert (kept is not None) == (rule in SELECTING)
+            assert (kept is not None) == (rule in SELECTING or not moves)
 
 
-@every_start
-@every_rule
+@every_pair
 def test_a_copy_of_the_state_continues_with_the_same_bits(build, run, rule, before):
     first, second = build([*before, rule], seed=3), build([*before, rule], seed=3)
     run(first, honest_rows(float, 9), 1).vector[:] = np.nan  # the caller owns the output
@@ -82,7 +83,7 @@ def test_a_copy_of_the_state_continues_with_the_same_bits(build, run, rule, befo
     ("dtype", "power"), [(np.float32, 100), (np.float32, -100), (float, 900), (float, -900)]
 )
 @pytest.mark.parametrize("before", [[], ["nnm"], ["arc"]], ids=str)
-@pytest.mark.parametrize("rule", sorted(set(RULES) - {"centered-clipping", "majority-sign"}))
+@pytest.mark.parametrize("rule", sorted(set(RULES) - WITH_A_SCALE))
 def test_rows_whose_squares_leave_the_range_are_treated_alike(run, rule, before, dtype, power):
     rows = honest_rows(dtype, 11)
     scaled = run([*before, rule], np.ldexp(rows, power), F).vector
