@@ -31,8 +31,10 @@ class Poisons:
         if not isinstance(attack.component, Poisoner):
             return None, None
         if task.classes is None:
+            collated = getattr(task.problem, "collate", None) is not None
             raise InputError(
                 f"link.attack: {attack.name} needs classes, and this {task.name} has none."
+                + " With problem.collate, each sample must end in a whole-number label." * collated
             )
         # A label that the loss ignores is no class, and stays.
         classes = np.arange(task.classes)

@@ -75,7 +75,13 @@ def warnings(result: RunRecord) -> list[str]:
         "A model that learns nothing has a low attack_success too. By robust_accuracy, a defence "
         "must both learn and resist."
     )
+    blind = (
+        "Not every attack is targeted, so the ranking is by a score that a backdoor leaves as it "
+        "is. Sweep the targeted attacks by themselves."
+    )
+    targeted = {group.has("attack_success") for group in every}
     general = {
+        blind: len(targeted) > 1 and bool(keys),
         idle: metric == "attack_success",
         lacking: asked_metric(result) not in (None, metric),
         unlike: _hit_unlike(result),

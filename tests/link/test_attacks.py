@@ -198,6 +198,7 @@ def test_best_response_does_most_harm_and_leaves_the_server_alone(inline, rule, 
         "link": {"scope": "fixed", "p": 0.2},
         "server": {"aggregate": rule, "optimizer": optimizer, "step": "inverse-time"},
     }
+    scenario["server"]["root_samples"] = 10 * RULES[rule[-1]].needs_root
     attacks = [in_round_four(name) for name in ("best-response", "away", "ipm", "alie")]
     attacks.append(in_round_four("alie", rehearse_too=True))
     best, *others, rehearsed = inline(scenario, sweep={"link.attack": attacks}).trials

@@ -29,6 +29,12 @@ def assert_is_partition(shards, samples, count):
 BALANCED = labelled(np.arange(6000) % 10)
 
 
+def test_stratified_gives_every_worker_the_same_mix():
+    y = np.repeat([0, 1, 2], [30, 60, 12])
+    shards = split(PARTITIONS["stratified"](), labelled(y), 6)
+    assert {tuple(np.bincount(y[shard])) for shard in shards} == {(5, 10, 2)}
+
+
 @pytest.mark.parametrize("name", PARTITIONS)
 @given(st.lists(st.integers(0, 6), min_size=1, max_size=60), st.data())
 def test_each_sample_goes_to_one_worker_and_none_is_empty(name, y, data):

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
@@ -49,8 +50,8 @@ class SignGuard(AnyMinority):
         first = context.rng.integers(d - width + 1)
         part = rows[:, first : first + width]
         shares = np.column_stack([each.mean(axis=1) for each in (part > 0, part == 0, part < 0)])
-        kept = _largest_mode(shares / (shares.max(axis=0) + 1e-8))
-        kept &= (norms > 0.1 * radius) & (norms < 3 * radius)
+        points = tuple(map(tuple, shares / (shares.max(axis=0) + 1e-8)))
+        kept = _largest_mode(points) & (norms > 0.1 * radius) & (norms < 3 * radius)
         if not kept.any():
             return context.no_step(rows)
         return average_kept(clip(rows, norms, radius), kept, context)
@@ -70,7 +71,8 @@ def _first_majority(rows: Array) -> Array:
     return _commonest(fcluster(merges, height, "distance"))
 
 
-def _largest_mode(points: Array) -> Array:
+@lru_cache(maxsize=64)  # it takes milliseconds, and an adversary rehearses the same signs often
+def _largest_mode(points: tuple[tuple[float, ...], ...]) -> Array:
     from sklearn.cluster import MeanShift, estimate_bandwidth
 
     if not (bandwidth := estimate_bandwidth(points, quantile=0.5)):

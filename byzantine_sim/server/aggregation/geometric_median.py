@@ -9,7 +9,7 @@ from annotated_types import Ge, Gt
 from byzantine_sim.server.aggregation.distances import lengths, rescaled
 from byzantine_sim.server.aggregation.norms import clip
 from byzantine_sim.server.aggregation.order_statistics import median
-from byzantine_sim.server.aggregation.stage import AnyMinority, Context
+from byzantine_sim.server.aggregation.stage import AnyMinority, Context, Rule
 from byzantine_sim.server.numerics.means import weighted_average
 from byzantine_sim.server.numerics.vectors import Array, length, saturated
 
@@ -84,13 +84,16 @@ class GeometricMedian(AnyMinority):
 
 
 @dataclass(frozen=True)
-class SmoothedWeiszfeld(AnyMinority):
+class SmoothedWeiszfeld(Rule):
     """The geometric median as most papers compute it: from z = 0, ``iterations`` times the mean
-    with weights ``1 / max(‖row − z‖, smoothing)``. It is quick, and not exact.
+    with weights ``1 / max(‖row − z‖, smoothing)``. It is quick, and not exact: a long row
+    cannot pull it far, but one row at 0 can hold it there.
     """
 
     iterations: Annotated[int, Ge(1)] = 3
     smoothing: Annotated[float, Gt(0)] = 1e-6
+
+    uses_f = False
 
     def __call__(self, rows: Array, context: Context) -> Array:
         z = np.zeros(rows.shape[1], rows.dtype)
@@ -98,3 +101,6 @@ class SmoothedWeiszfeld(AnyMinority):
             distances = np.nan_to_num(lengths(rows, z), nan=np.inf).clip(self.smoothing, _LARGEST)
             z = weighted_average(distances.min() / distances, rows)
         return z
+
+    def tolerance(self, n: int, f: int) -> int:
+        return 0

@@ -44,16 +44,16 @@ def zeno(rows, f):
 
 def rlr(rows, f):
     votes = [abs(sum(int(v > 0) - int(v < 0) for v in column)) for column in rows.T]
-    return np.array([c.mean() * (1 if v >= 4 else -1) for c, v in zip(rows.T, votes, strict=True)]), None
+    return np.array(
+        [c.mean() * (1 if v >= 4 else -1) for c, v in zip(rows.T, votes, strict=True)]
+    ), None
 
 
 def foolsgold(rows, f, histories=None):
     histories, n = rows if histories is None else histories, len(rows)
     s = [[cos(histories[i], histories[j]) * (i != j) for j in range(n)] for i in range(n)]
     v = list(map(max, s))
-    a = [
-        1 - max(s[i][j] * (v[i] / v[j] if v[j] > v[i] else 1) for j in range(n)) for i in range(n)
-    ]
+    a = [1 - max(s[i][j] * (v[i] / v[j] if v[j] > v[i] else 1) for j in range(n)) for i in range(n)]
     a = [min(max(each, 0), 1) for each in a]
     if max(a) < 1e-9:
         return None, []
@@ -155,6 +155,11 @@ def test_foolsgold_sums_each_workers_rows_and_leaves_an_absent_ones_alone(build,
 def test_with_no_weight_left_there_is_no_step(run, rule, rows):
     vector, _, kept, moves = run(rule, rows)
     assert (vector.tolist(), kept.tolist(), moves) == ([0, 0], [], False)
+
+
+def test_rfa_is_not_pulled_far_by_a_long_row_and_is_held_by_a_zero_one(run):
+    assert 1 <= run("rfa", [[1.0]] * 9 + [[1e308]]).vector[0] < 1.01
+    assert run("rfa", [[1.0]] * 9 + [[0.0]]).vector[0] < 0.01
 
 
 def test_flame_keeps_both_of_two_rows(run):

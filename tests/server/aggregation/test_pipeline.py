@@ -105,7 +105,7 @@ def test_a_kept_mixed_row_brings_its_neighbours(run):
 def test_a_kept_bucket_brings_its_members(run):
     rows = np.eye(11)
     for round in range(10):
-        vector, _, kept = run(["bucketing", "cge"], rows, 2, round=round)
+        vector, _, kept, _ = run(["bucketing", "cge"], rows, 2, round=round)
         assert kept.tolist() == np.flatnonzero(vector).tolist()
         assert len(kept) == 8
 
@@ -122,7 +122,9 @@ class DropFirstTwo(PreStep):
 
 @pytest.mark.parametrize("tell", [True, False])
 def test_a_plug_in_may_drop_rows(run, tell):
-    vector, f, kept, _ = run(Pipeline([DropFirstTwo(tell), RULES["cge"]()], ["mine", "cge"]), LINE, 2)
+    vector, f, kept, _ = run(
+        Pipeline([DropFirstTwo(tell), RULES["cge"]()], ["mine", "cge"]), LINE, 2
+    )
     assert (vector, f) == (5, 1)
     assert kept.tolist() == [2, 3] if tell else kept is None
 

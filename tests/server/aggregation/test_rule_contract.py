@@ -34,7 +34,7 @@ def test_up_to_f_extreme_rows_leave_a_vector_of_honest_size(build, run, rule, be
     top = np.finfo(dtype).max
     alternating = top * (-1.0) ** np.arange(D)
     robust = build([*before, rule]).tolerance(N, F) >= F
-    assert robust or rule in ("mean", "rlr", "foolsgold")
+    assert robust or rule in ("mean", "rfa", "rlr", "foolsgold")
     attacks = [(np.nan, np.inf), (-np.inf, top), (top,), (top, top), (-top, -top), (top, -top)]
     for bad in [*attacks, (alternating, alternating)]:
         rows = honest_rows(dtype)

@@ -78,7 +78,7 @@ def test_rows_that_a_later_stage_keeps_are_never_changed(tiny):
 
 
 def test_it_refuses_rows_that_are_nobodys(tiny):
-    with pytest.raises(bs.InputError, match="before any pre-step that merges"):
+    with pytest.raises(bs.InputError, match="cannot come after a pre-step that merges"):
         tiny(server__aggregate=["bucketing", *TRACK])
     [trial] = tiny(server__aggregate=[lambda rows: rows[1:], *TRACK]).trials
     assert "context.keep" in trial.error

@@ -86,6 +86,8 @@ class Feed:
         if self.numbered:
             return nests.with_target(sample, torch.full(np.shape(target), index))
         label = self.labels[index].item()
+        if isinstance(target, int | float):  # a collate function may look it up
+            return nests.with_target(sample, type(target)(label))
         return nests.with_target(sample, torch.full_like(default_collate([target])[0], label))
 
     def _inputs(self, inputs: Any) -> Any:
