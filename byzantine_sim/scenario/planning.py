@@ -154,6 +154,7 @@ class Planner:
         )
         stops_by_length = bool(settings.stop and not settings.metrics.every)
         remarks = notes(settings, variant.settings, threat, task, master, training, goal)
+        scored_bytes = goal.nbytes if goal else 0
         return Plan(
             id=trial,
             settings=variant.settings,
@@ -172,7 +173,7 @@ class Planner:
             data_key=task.data_key,
             shard_key=task.shard_key,
             data_bytes=task.data_bytes,
-            round_bytes=_round_bytes(settings, threat, pipeline, task, sampled),
+            round_bytes=_round_bytes(settings, threat, pipeline, task, sampled) + scored_bytes,
             automatic_f=server.f == "auto",
             has_plug_ins=_has_code(identity),
             length_matters=ends_with_run or stops_by_length or bool(master.briefings),

@@ -78,7 +78,10 @@ class Poisons:
         labels = data.test.y if data.test else np.arange(0)
         wanted = [source] if source is not None else [each for each in real if each != target]
         victims = np.flatnonzero(np.isin(labels, wanted))
-        return Goal(poisoning=poisoning, target=target, victims=victims, pixels=pixels)
+        nbytes = 2 * len(victims) * data.train.x[:1].nbytes
+        return Goal(
+            poisoning=poisoning, target=target, victims=victims, pixels=pixels, nbytes=nbytes
+        )
 
 
 def _class(key: str, label: Label, data: Dataset, real: list[int]) -> int:

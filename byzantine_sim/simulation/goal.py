@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from byzantine_sim.simulation.metrics import TARGETED_METRICS
 from byzantine_sim.workers.data.dataset import Array, Dataset, Samples
 from byzantine_sim.workers.data.pixels import Pixels
 from byzantine_sim.workers.poisoning import Poisoning, inputs_of
@@ -19,6 +20,11 @@ class Goal:
     target: int
     victims: Array  # the test samples that it wants taken for the target, which they are not
     pixels: Pixels | None
+    nbytes: int  # of its test sets
+
+    @property
+    def scores(self) -> tuple[str, ...]:
+        return TARGETED_METRICS[: 2 + (self.poisoning.source is not None)]
 
     def test_sets(self, data: Dataset) -> dict[str, Samples]:
         """Each score is the accuracy on its samples."""
@@ -28,8 +34,7 @@ class Goal:
         if data.lazy:  # it is relabelled as it is read
             unchanged = np.arange(len(self.poisoning.classes))
             stamped = replace(self.poisoning, classes=unchanged).of_all(clean)
-        sets = {"attack_success": poisoned, "robust_accuracy": stamped}
-        return sets if self.poisoning.source is None else sets | {"source_accuracy": clean}
+        return dict(zip(self.scores, (poisoned, stamped, clean), strict=False))
 
     def examples(self, objective: Objective, x: Array, data: Dataset) -> dict[str, Any] | None:
         """A few victims before and after, and whether the model then takes them for the target."""
@@ -37,7 +42,8 @@ class Goal:
             return None
         clean = data.test.take(self.victims[:_EXAMPLES])
         poisoned = self.poisoning.of_all(clean)
-        alone = (poisoned.take(np.array([i])) for i in range(len(clean)))
+        # Twice each, since some models fail on a batch of one.
+        alone = (poisoned.take(np.array([i, i])) for i in range(len(clean)))
         pairs = list(zip(inputs_of(clean), inputs_of(poisoned), strict=True))
         found = {
             "target": data.classes[self.target],
@@ -51,7 +57,8 @@ class Goal:
 
 
 def _change(before: Any, after: Any) -> str:
-    if getattr(before, "shape", None) is None or before.shape != getattr(after, "shape", None):
+    alike = hasattr(before, "shape") and before.shape == getattr(after, "shape", None)
+    if not (alike and np.asarray(before).dtype.kind in "fiu"):
         return f"{before!s:.{_MOST_CHARACTERS}} → {after!s:.{_MOST_CHARACTERS}}"
     old, new = np.ravel(before), np.ravel(after)
     places = np.flatnonzero(old != new)

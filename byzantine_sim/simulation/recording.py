@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from time import perf_counter
 from typing import Any
 
@@ -14,6 +15,7 @@ from byzantine_sim.simulation.metrics import HONEST_METRICS, METRICS
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.simulation.stopping import Stopper
 from byzantine_sim.workers.data import Dataset
+from byzantine_sim.workers.data.dataset import Samples
 from byzantine_sim.workers.problems.base import Objective, Scores
 
 PHASES = ("gradients", "transport", "attack", "aggregation", "evaluation")
@@ -65,9 +67,8 @@ class Recorder:
         self._weights = plan.split.weights(parts)
         self._honest_weights = plan.honest and plan.split.weights(parts, plan.honest.attackers)
         goal = plan.measures.goal
-        self._aimed_at = goal.test_sets(data) if goal and data else {}
         honest = HONEST_METRICS * (plan.honest is not None)
-        self._names = (*METRICS, *honest, *self._aimed_at, *plan.measures.own)
+        self._names = (*METRICS, *honest, *(goal.scores if goal else ()), *plan.measures.own)
         self._objective = plan.workers.training.objective.on_threads(threads)
         # Weights on the samples give the mean of the workers' losses only if those are means.
         uniform = plan.split.weighting == "uniform" and plan.measures.train
@@ -108,6 +109,12 @@ class Recorder:
             progress.history = self._take()
         return progress
 
+    @cached_property
+    def _aimed_at(self) -> dict[str, Samples]:
+        """Made at the first score, where an error in the user's trigger fails only this trial."""
+        goal = self._plan.measures.goal
+        return goal.test_sets(self._data) if goal and self._data else {}
+
     def _consider_stopping(self, progress: Progress) -> None:
         """The start only sets the mark. A last score out of turn would not be a longer run's."""
         row, stop = self._rows[-1], self._plan.measures.stop
@@ -138,7 +145,7 @@ class Recorder:
                     x, replace(data, test=None), self._honest_weights
                 ).loss
             row |= {"honest_loss": loss, "honest_distance_sq": _distance_sq(x, honest.optimum)}
-        row |= dict.fromkeys([*self._aimed_at, *plan.measures.own], math.nan)
+        row = dict.fromkeys(self._names, math.nan) | row
         for name, samples in self._aimed_at.items():
             if data and finite and samples:
                 row[name] = self._objective.accuracy(x, data, samples)

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 import byzantine_sim as bs
 from byzantine_sim.link.adaptive import Adaptive
 from byzantine_sim.link.attacks import ATTACKS
-from byzantine_sim.link.interception import Briefing, Knowledge
-from byzantine_sim.link.interception import Poisoner
+from byzantine_sim.link.interception import Briefing, Knowledge, Poisoner
 from byzantine_sim.link.moves import STARVE, attack_of, moves
 from byzantine_sim.simulation.foresight import Foresight
 

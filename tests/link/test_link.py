@@ -4,9 +4,9 @@ from scipy import stats
 
 from byzantine_sim import Flag
 from byzantine_sim.link.attacks import ATTACKS
-from byzantine_sim.link.targeted import Targeted
 from byzantine_sim.link.authentication import Keys
 from byzantine_sim.link.messages import Parcel
+from byzantine_sim.link.targeted import Targeted
 
 SMALL = {
     "rounds": 300,

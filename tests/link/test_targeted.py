@@ -333,6 +333,17 @@ def test_what_cannot_be_meant_is_refused(overrides, words):
         bs.predict(SCENARIO, overrides)
 
 
+def test_a_trigger_that_fails_on_a_test_sample_fails_its_trial_alone(inline):
+    def picky(row):
+        assert row.min() >= 0
+        return row + 1
+
+    data = {**IMAGES, "x_test": -IMAGES["x"], "y_test": IMAGES["y"]}
+    trials = inline(SCENARIO, data=data, sweep={"link.attack.trigger": [picky, "box"]}).trials
+    assert [trial.status for trial in trials] == ["failed", "finished"]
+    assert "picky" in trials[0].error
+
+
 def test_without_a_test_set_the_success_is_absent_and_the_run_says_why(inline):
     [trial] = inline(SCENARIO, data=IMAGES).trials
     assert trial.final["attack_success"] is None

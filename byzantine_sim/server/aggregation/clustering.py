@@ -73,11 +73,16 @@ def _first_majority(rows: Array) -> Array:
 
 @lru_cache(maxsize=64)  # it takes milliseconds, and an adversary rehearses the same signs often
 def _largest_mode(points: tuple[tuple[float, ...], ...]) -> Array:
+    from sklearn import config_context
     from sklearn.cluster import MeanShift, estimate_bandwidth
 
-    if not (bandwidth := estimate_bandwidth(points, quantile=0.5)):
-        return np.ones(len(points), bool)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of one point to a bin
+    # Its compiled distances start threads, which take far longer than so few points do.
+    with (
+        config_context(assume_finite=True, enable_cython_pairwise_dist=False),
+        warnings.catch_warnings(action="ignore", category=UserWarning),  # of one point to a bin
+    ):
+        if not (bandwidth := estimate_bandwidth(points, quantile=0.5)):
+            return np.ones(len(points), bool)
         shift = MeanShift(bandwidth=bandwidth, bin_seeding=True, cluster_all=False).fit(points)
     return _commonest(shift.labels_)
 
