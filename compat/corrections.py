@@ -78,4 +78,12 @@ CORRECTIONS: tuple[Correction, ...] = (
             + _COMPUTED_ANEW,
         ),
     ),
+    Correction(
+        "caf says which rows keep any weight, so the bad ones among them are known.",
+        tuple(
+            f"{part}/rules/*{place}"
+            for part in ("run", "resume")
+            for place in ("trials/11/*/admitted", "trials/11/truth/links", "metrics.csv/admitted*")
+        ),
+    ),
 )

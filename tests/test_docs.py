@@ -158,6 +158,7 @@ def shorten(monkeypatch):
                 "rounds": ROUNDS,
                 "sweep.seed": SEEDS,
                 "data.samples": SAMPLES,
+                "server.root_samples": SAMPLES // 5,
             }.items():
                 section, _, name = key.rpartition(".")
                 within = table[section] if section else table
