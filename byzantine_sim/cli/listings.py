@@ -12,7 +12,7 @@ from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.labels import number, value_label
 from byzantine_sim.scenario.catalogue import catalogue, signature
 from byzantine_sim.simulation.metrics import HONEST_METRICS
-from byzantine_sim.studies import comparison, detection, fairness, targeted
+from byzantine_sim.studies import backdoors, comparison, detection, fairness
 from byzantine_sim.studies.claims import Claim
 from byzantine_sim.studies.groups import Group, metric_name, own_metrics
 from byzantine_sim.studies.headline import headline
@@ -46,7 +46,7 @@ def show_result(terminal: Terminal, result: Result) -> None:
             *fairness.chosen_columns(result, shown),
             _column(f"worst {_heading(metric)}", (group.median_text(metric) for group in shown)),
             _column("under", (rank.attack for rank in ranking)),
-            *(targeted.columns(shown, metric) or fairness.control_columns(shown, metric)),
+            *(backdoors.columns(shown, metric) or fairness.control_columns(shown, metric)),
         ]
     else:
         columns = _settings_columns(result, metric)
@@ -61,7 +61,7 @@ def _settings_columns(result: Result, metric: str) -> list[fairness.Column]:
     groups = comparison.groups(result)
     median = "median " * any(len(group.trials) > 1 for group in groups)
     beside = [*fairness.control_columns(groups, metric), *fairness.written_columns(groups, metric)]
-    beside += (aimed := targeted.columns(groups, metric))
+    beside += (aimed := backdoors.columns(groups, metric))
     # A tuned table has no room for scores that were not compared.
     wanted = [m for m in _SHOWN if m == metric or m in HONEST_METRICS or not groups[0].choice]
     wanted = [metric] if aimed or metric not in wanted else wanted

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 from byzantine_sim.simulation.metrics import HONEST_METRICS
 from byzantine_sim.storage.records import RunRecord
-from byzantine_sim.studies import detection, fairness, targeted
+from byzantine_sim.studies import backdoors, detection, fairness
 from byzantine_sim.studies.comparison import Rank, best_first, mishaps, outcomes
 from byzantine_sim.studies.groups import Group, grouped, metric_name, own_metrics
 
@@ -36,7 +36,7 @@ def settings_table(result: RunRecord, every: Sequence[Group], metric: str) -> Ta
     shown = best_first(every, metric)[:_MOST_ROWS]
     several = any(len(group.trials) > 1 for group in every)
     wanted = [*HONEST_METRICS, *own_metrics(every)]
-    if any(group.has(targeted.SUCCESS) for group in shown):  # its table is wide as it is
+    if any(group.has(backdoors.SUCCESS) for group in shown):  # its table is wide as it is
         wanted = ["source_accuracy", *own_metrics(every)]
     elif not every[0].choice:  # and so is a tuned one
         wanted.insert(0, "loss")
@@ -52,7 +52,7 @@ def settings_table(result: RunRecord, every: Sequence[Group], metric: str) -> Ta
         *[(Cell("range", "number"), [_range(g, metric) for g in shown])] * several,
         *_added(fairness.control_columns(shown, metric), "number"),
         *_added(fairness.written_columns(shown, metric), "number"),
-        *_added(targeted.columns(shown, metric), "number"),
+        *_added(backdoors.columns(shown, metric), "number"),
         *(medians(other, metric_name(other)) for other in others),
         *_added(detection.columns(shown), "number"),
     ]
@@ -71,7 +71,7 @@ def ranking_table(result: RunRecord, ranks: Sequence[Rank], metric: str) -> Tabl
         (Cell("range", "number"), [_range(group, metric) for group in shown]),
         (Cell("under attack"), [Cell(rank.attack) for rank in top]),
         *_added(
-            targeted.columns(shown, metric) or fairness.control_columns(shown, metric), "number"
+            backdoors.columns(shown, metric) or fairness.control_columns(shown, metric), "number"
         ),
     ]
     return _table(columns, shown, metric, len(ranks))

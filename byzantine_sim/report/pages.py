@@ -22,11 +22,11 @@ from byzantine_sim.simulation.metrics import BUILT_IN
 from byzantine_sim.storage.files import write_text
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.studies import comparison
+from byzantine_sim.studies.backdoors import SUCCESS
 from byzantine_sim.studies.breaking_point import BreakingPoint
 from byzantine_sim.studies.comparison import Rank, groups, main_metric, ranking
 from byzantine_sim.studies.groups import Group, own_metrics
 from byzantine_sim.studies.headline import headline
-from byzantine_sim.studies.targeted import SUCCESS
 
 _BY_CONDITION = [f"heat-map-{number}" for number in range(1, 5)]
 _FIGURES = {"heat-map", "profile", "timeline", "workers", *(f"curves-{m}" for m in BUILT_IN)}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from byzantine_sim.labels import number
 from byzantine_sim.storage.records import RunRecord
-from byzantine_sim.studies import targeted
+from byzantine_sim.studies import backdoors
 from byzantine_sim.studies.comparison import (
     Rank,
     axes,
@@ -31,7 +31,7 @@ def headline(result: RunRecord) -> str:
         answer = _best_defences(ranks, metric, len(axes(every)[ATTACK]))
     else:
         ordered = best_first(every, metric)
-        answer = _best_group(ordered, metric) + targeted.sentence(
+        answer = _best_group(ordered, metric) + backdoors.sentence(
             ordered[0], metric, len(every) > 1
         )
     if tuned := result.summary.get("best_of"):

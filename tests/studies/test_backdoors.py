@@ -13,7 +13,7 @@ from byzantine_sim.report import write_report
 from byzantine_sim.report.selection import selection
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.scenario.reading import read
-from byzantine_sim.studies import fairness, targeted
+from byzantine_sim.studies import backdoors, fairness
 from byzantine_sim.studies.comparison import groups, main_metric
 from byzantine_sim.studies.headline import headline
 from byzantine_sim.studies.published import TABLES
@@ -53,7 +53,7 @@ def test_decay_is_counted_from_the_attacks_last_round(result, rates, words):
     metrics = shown[0].trials[0].metrics
     assert metrics["round"][2:6].tolist() == [10, 13, 15, 20]
     metrics["attack_success"][:] = [0, 0, 0, *rates[:3], *rates[3:] * 8]
-    assert targeted.columns(shown, "robust_accuracy")[-1].cells[0] == words
+    assert backdoors.columns(shown, "robust_accuracy")[-1].cells[0] == words
 
 
 def test_the_report_shows_the_trigger_and_who_was_turned_away(result):
