@@ -18,7 +18,7 @@ from annotated_types import Ge, Gt, Le, Lt
 import byzantine_sim as bs
 from byzantine_sim.plugins.loading import Loader
 from byzantine_sim.scenario.assignments import parse_setting
-from byzantine_sim.scenario.components import FAMILIES, Builder
+from byzantine_sim.scenario.components import ATTACK, FAMILIES, Builder
 from byzantine_sim.scenario.fields import annotations, defaults, fill, options
 from byzantine_sim.scenario.reading import read
 from byzantine_sim.scenario.sections import Settings
@@ -38,6 +38,7 @@ CHOSEN = {  # for fields that are annotated as Any
 TEXTS = ["word", "two words", "1", "1.10", "1e3", ".5", "true", "nan", "2024-01-31", "[kg]"]
 TEXTS += [";", ",", "|", "#", "=", "\t", " ", "größe"]
 PATHS = ("data.path", "data.test_path", "plugins")
+NUMBER_OR_TEXT = ("link.attack.target", "link.attack.source")  # so a bare 1 is a number
 COMPONENT_KEYS = {family.key for family in FAMILIES}
 
 
@@ -100,7 +101,8 @@ def each_way_in(base, key, value):
     Path("base.toml").write_text(toml_file(lines), encoding="utf-8")
     Path("full.toml").write_text(toml_file(lines | {key: value}), encoding="utf-8")
     scenarios = {"file": read("full.toml")}
-    for typed in [in_toml(value), *([value] if isinstance(value, str) else [])]:
+    bare = isinstance(value, str) and (key not in NUMBER_OR_TEXT or value == "word")
+    for typed in [in_toml(value), *[value] * bare]:
         scenarios[f"--set {typed}"] = read("base.toml", dict([parse_setting(f"{key}={typed}")]))
     Path("saved.toml").write_text(scenarios["file"].toml(), encoding="utf-8")
     scenarios["saved"] = read("saved.toml")
@@ -123,13 +125,23 @@ def built(settings, family):
     if family.key.startswith("problem."):
         problem = builder.build(FAMILIES[0], settings.problem).component
         return at(problem, family.key.removeprefix("problem."))
+    if family.key == "link.attack.trigger":
+        return builder.build(
+            family, builder.build(ATTACK, settings.link.attack).component.trigger
+        ).component
     return builder.build(family, at(settings, family.key)).component
 
 
+def around(family):
+    """The component that has this one as a parameter."""
+    owners = {"problem": "torch", "link.attack": "badnets"}
+    owner = family.key.rpartition(".")[0]
+    return {f"{owner}.name": owners[owner]} if owner in owners else {}
+
+
 def naming(family, name):
-    inside = {"problem.name": "torch"} if family.key.startswith("problem.") else {}
     given = required(family.members[name], family.key)
-    return inside | {f"{family.key}.{k}": v for k, v in {"name": name, **given}.items()}
+    return around(family) | {f"{family.key}.{k}": v for k, v in {"name": name, **given}.items()}
 
 
 def arrived(found, key, value):
@@ -179,10 +191,9 @@ def test_a_parameter_reaches_its_component(family, name, parameter):
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.title)
 def test_a_component_can_be_chosen_by_its_bare_name(family):
-    inside = {"problem.name": "torch"} if family.key.startswith("problem.") else {}
     for name, cls in family.members.items():
         if annotations(cls).keys() <= defaults(cls).keys():
-            for way, settings in each_way_in(inside, family.key, name):
+            for way, settings in each_way_in(around(family), family.key, name):
                 assert type(built(settings, family)) is cls, way
 
 
