@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import NullFormatter
 
 from byzantine_sim.report import canvas
 from byzantine_sim.report.bands import MANY_SEEDS, Band, bound
@@ -112,11 +112,11 @@ def round_axis(ax: Axes, bands: Sequence[Band], log: bool) -> None:
     if log and last >= 100 and all(1 in band.rounds for band in bands):
         ax.set_xscale("log", nonpositive="mask")
         ax.set_xlim(1, last)
+        ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.xaxis.set_minor_formatter(NullFormatter())
     else:
         ax.set_xlim(0, last)
-        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda t, _: f"{t:,.0f}"))
+        canvas.count_rounds(ax)
 
 
 def _attack_edges(among: Sequence[Group]) -> set[int]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from byzantine_sim.server.numerics.blocks import BLOCK_ENTRIES, over_columns
-from byzantine_sim.server.numerics.vectors import Array, all_finite
+from byzantine_sim.server.numerics.vectors import Array, all_finite, saturated
 
 
 def average(rows: Array, *, divide_first: bool = False) -> Array:
@@ -52,8 +52,7 @@ def _mend_overflow(means: Array, weights: Array, rows: Array) -> None:
     """Redo the entries that are not finite with weights so small that no sum overflows."""
     shrink = 0.5 ** (len(rows).bit_length() + 1)  # a power of two, so it loses nothing
     redone = (weights * shrink) @ rows / (weights.sum(axis=-1, keepdims=True) * shrink)
-    largest = np.finfo(rows.dtype).max
-    np.copyto(means, redone.clip(-largest, largest), where=~np.isfinite(means))
+    np.copyto(means, saturated(redone, rows.dtype), where=~np.isfinite(means))
 
 
 @lru_cache(maxsize=64)
