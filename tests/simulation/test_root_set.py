@@ -26,7 +26,9 @@ def dropping():
 
 
 @pytest.mark.parametrize(
-    "problem", ["logistic", "least-squares", {"name": "torch", "model": dropping}], ids=str
+    "problem",
+    ["logistic", "least-squares", {"name": "torch", "model": dropping}],
+    ids=["logistic", "least-squares", "torch"],
 )
 def test_the_gradient_is_that_of_the_loss_on_a_batch_that_holds_for_a_round(inline, blobs, problem):
     def rule(rows, context):
@@ -95,7 +97,7 @@ def without_the_last(rows, context):
 @pytest.mark.parametrize(
     ("rule", "honest"),
     [("krum", 6 / 7), ("cge", 0), ("caf", 0), ([without_the_last, "mean"], 0)],
-    ids=str,
+    ids=["krum", "cge", "caf", "own"],
 )
 def test_every_kind_of_selection_is_scored(inline, blobs, rule, honest):
     link = {"scope": "fixed", "p": 0.125, "attack": {"name": "constant", "value": 1e6}}
