@@ -12,6 +12,7 @@ from byzantine_sim.workers.problems.base import Objective
 from byzantine_sim.workers.shards import Batches, Drawn, Shards
 
 _CACHE_ENTRIES = 2**15
+_WORTH_THREADS = 2**19  # entries
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,18 +64,20 @@ class WorkerGroup:
         gamma: float,
         members: Array | None = None,
         mask: Array | None = None,
+        out: Array | None = None,
     ) -> Array:
         """Round t's messages of ``members``, counted within the group (None: all).
 
         ``x`` is the model, or one row per member. With local steps the message is the sum of their
         directions, so a gradient step of the local rate is FedAvg. Every gradient is zero
-        outside the ``mask``.
+        outside the ``mask``. They are written to ``out``, if that is given.
         """
         training = self._training
         if training.is_local:
-            rows = self._descend(x, self._steps(t, members), training.local_rate or gamma, mask)
+            rate = training.local_rate or gamma
+            rows = self._descend(x, self._steps(t, members), rate, mask, out)
         else:
-            rows = self._direction(x, None, self._batches.draw(t - 1, members), mask)
+            rows = self._direction(x, None, self._batches.draw(t - 1, members), mask, out)
         if self._scales is not None:
             scales = self._scales if members is None else self._scales[members]
             rows *= scales
@@ -82,13 +85,21 @@ class WorkerGroup:
                 rows[scales[:, 0] == 0] = 0
         if self.momentum is not None:
             if members is None:
-                _blend(self.momentum, rows, training.momentum)
+                self._blend(self.momentum, rows)
             else:
-                _blend(self.momentum[members], rows, training.momentum)
+                self._blend(self.momentum[members], rows)
                 # One forged model must not silence a worker for good.
                 sound = np.all(np.isfinite(rows), axis=1) if x.ndim == 2 else slice(None)
                 self.momentum[members[sound]] = rows[sound]
         return rows
+
+    def _blend(self, momentum: Array, rows: Array) -> None:
+        beta = self._training.momentum
+        if rows.size < _WORTH_THREADS:
+            _blend(momentum, rows, beta)
+        else:
+            in_parts = self._training.objective.in_parts
+            in_parts(lambda part: _blend(momentum[part], rows[part], beta), len(rows))
 
     def _steps(self, t: int, members: Array | None) -> Iterator[tuple[Array | slice, Drawn]]:
         """For each local step, which of the members take it, and their batches."""
@@ -104,10 +115,11 @@ class WorkerGroup:
         steps: Iterator[tuple[Array | slice, Drawn]],
         rate: float,
         mask: Array | None,
+        out: Array | None,
     ) -> Array:
         """The sum of the directions that ``torch.optim.SGD``, made anew at ``x``, would take."""
         beta = self._training.local_momentum
-        total = self._direction(x, None, next(steps)[1], mask)
+        total = self._direction(x, None, next(steps)[1], mask, out)
         velocity = total.copy() if beta else None
         for busy, batches in steps:
             start = x if x.ndim == 1 else x[busy]
@@ -119,11 +131,17 @@ class WorkerGroup:
         return total
 
     def _direction(
-        self, x: Array, start: Array | None, batches: Drawn, mask: Array | None
+        self,
+        x: Array,
+        start: Array | None,
+        batches: Drawn,
+        mask: Array | None,
+        out: Array | None = None,
     ) -> Array:
         """``clip(g + proximal * (x − start)) + weight_decay * x``, in the order of a torch loop."""
         training = self._training
-        out = np.empty((batches[-1][0].stop if batches else 0, self._dimension), self._dtype)
+        if out is None:
+            out = np.empty((batches[-1][0].stop if batches else 0, self._dimension), self._dtype)
         for rows, batch in batches:
             training.objective.gradients(x if x.ndim == 1 else x[rows], batch, out[rows])
         if mask is not None:

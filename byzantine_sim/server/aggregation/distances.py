@@ -91,7 +91,8 @@ def _gram(rows: Array, members: Array | None = None) -> Array:
         if members is not None:
             block = block[members].astype(np.float64, copy=False)
             block -= block[0].copy()
-        inner: Array = block @ block.T
+        block = np.ascontiguousarray(block)
+        inner: Array = block.dot(block.T)  # for a result so small, @ would hold on to the GIL
         return inner
 
     n = len(rows if members is None else members)

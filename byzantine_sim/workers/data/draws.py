@@ -31,8 +31,8 @@ def seeded(seed: int, cuda: bool = False) -> Iterator[None]:
             np.random.set_state(numpy)  # noqa: NPY002
 
 
-def position() -> object:
-    """A value that changes with any draw."""
+def position() -> tuple[object, ...]:
+    """A value that changes with any draw. Torch's part comes first."""
     import torch
 
     numpy = [np.asarray(part).tobytes() for part in np.random.get_state()]  # noqa: NPY002

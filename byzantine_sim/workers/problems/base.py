@@ -6,6 +6,7 @@ function to minimise. An objective holds no samples, so it can go to every worke
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
@@ -73,6 +74,7 @@ class Objective(ABC):
     numbers_classes = False  # whether output i stands for the data's class i
     ignored_classes: tuple[int, ...] = ()  # those whose samples the loss leaves out
     lone_failure = ""  # why a batch must have more than one sample, if it must
+    shortcut: str | None = None  # the faster way in which gradients are computed, if any
     notes: tuple[str, ...] = ()
     as_in_first_release = True  # False where version 0.1.0 gave other numbers
 
@@ -117,6 +119,10 @@ class Objective(ABC):
     def on_threads(self, count: int) -> Self:
         """The same objective, free to compute on so many threads."""
         return self
+
+    def in_parts(self, work: Callable[[slice], None], count: int) -> None:
+        """Call ``work`` on stretches of so many rows, on whatever threads the objective has."""
+        work(slice(0, count))
 
     def on_cpu(self) -> Self:
         """The same objective, for a process that has no GPU."""

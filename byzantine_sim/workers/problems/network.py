@@ -15,7 +15,7 @@ from byzantine_sim.workers.problems.models import MODELS
 class Network(Problem):
     """The ``loss`` of a torch ``model``. Either may be your own, and ``collate`` may make the
     batches. ``task`` says whether the targets are classes, where the loss does not. Public image
-    sets are standardised per channel.
+    sets are standardised per channel. Without ``shortcuts``, every gradient is plain autograd's.
     """
 
     model: Any = "mlp"
@@ -23,6 +23,7 @@ class Network(Problem):
     collate: Any = None
     task: Literal["classification", "regression"] | None = None
     device: Literal["cpu", "cuda"] = "cpu"
+    shortcuts: bool = True
 
     data_use: ClassVar = "required"
     evaluations: ClassVar = 10

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 import torch
 
 T = TypeVar("T")
@@ -19,6 +21,19 @@ def spread(work: Callable[[int], T], lanes: int) -> list[T]:
     return list(_pool().map(plainly, range(lanes)))
 
 
+def in_parts(work: Callable[[slice], None], count: int, lanes: int) -> None:
+    """For NumPy's work on so many rows. The caller's thread takes the first part."""
+    lanes = max(1, min(lanes, count))
+    first, *rest = (slice(count * i // lanes, count * (i + 1) // lanes) for i in range(lanes))
+    # A copy of the context carries np.errstate along.
+    others = [_pool().submit(copy_context().run, work, part) for part in rest]
+    try:
+        work(first)
+    finally:
+        for other in others:
+            other.result()
+
+
 def alone(work: Callable[[], T]) -> T:
     """Also free of whatever mode the caller's thread is in, such as ``torch.no_grad``."""
     return spread(lambda _: work(), 1)[0]
@@ -26,5 +41,8 @@ def alone(work: Callable[[], T]) -> T:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
+    # Once glibc has seen a block this large freed, it keeps the memory of smaller ones. Otherwise
+    # it returns a step's activations to the system, and every page of them faults in the next.
+    np.empty(31 * 2**20, np.uint8)
     torch.get_num_threads()  # settles the calling thread's own count, which stays the user's
     return ThreadPoolExecutor(256, initializer=torch.set_num_threads, initargs=(1,))

@@ -34,7 +34,7 @@ class Replica:
     """Starts with every module in the mode that the user chose."""
 
     def __init__(self, learner: Learner, device: str = "cpu", shared: tuple[Any, ...] = ()) -> None:
-        self._learner, self._device, loss = learner, device, learner.loss
+        self._learner, self.device, loss = learner, device, learner.loss
         self.feed = learner.feed
         self.model = copied(learner.model).to(device)
         self.criterion = copied(loss, shared).to(device) if isinstance(loss, nn.Module) else loss
@@ -45,12 +45,12 @@ class Replica:
 
     @torch.no_grad()
     def load(self, x: Array) -> None:
-        pieces = torch.from_numpy(x.copy()).to(self._device).split(self._sizes)  # type: ignore[no-untyped-call]
+        pieces = torch.from_numpy(x.copy()).to(self.device).split(self._sizes)  # type: ignore[no-untyped-call]
         for parameter, piece in zip(self.parameters, pieces, strict=True):
             parameter.copy_(piece.view(parameter.shape))
 
     def call(self, x: Any, y: Array, steady: bool = True) -> Call:
-        return self.feed(x, y, steady).to(self._device)
+        return self.feed(x, y, steady).to(self.device)
 
     def outputs(self, call: Call) -> Any:
         return self.model(*call.arguments, **call.keywords)
@@ -133,6 +133,21 @@ class _Averages:
 def trainable(model: nn.Module) -> list[nn.Parameter]:
     """What travels: every parameter that is not frozen, a tied one once."""
     return [parameter for parameter in model.parameters() if parameter.requires_grad]
+
+
+def flattened(parameters: Sequence[Tensor]) -> Array:
+    return torch.cat([parameter.detach().reshape(-1) for parameter in parameters]).numpy()
+
+
+def nodes_behind(loss: Tensor) -> Iterator[Any]:
+    """Those of autograd's graph."""
+    pending: list[Any] = [loss.grad_fn]
+    seen = set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+            yield node
 
 
 def batch_norms(model: nn.Module) -> Sequence[Any]:

@@ -1,13 +1,8 @@
-"""Gradients and scores of a torch model whose trainable parameters are one flat vector.
-
-Each worker's gradient is computed by itself on one thread, with threads sharing out the workers.
-That is what makes the bits the same on any number of cores and actors.
-"""
+"""Gradients and scores of a torch model whose trainable parameters are one flat vector."""
 
 import copy
 import math
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -17,12 +12,9 @@ from torch import Tensor
 from byzantine_sim.workers.data import draws
 from byzantine_sim.workers.data.dataset import Array, Dataset, Samples
 from byzantine_sim.workers.problems.base import Batch, Objective, Scores
-from byzantine_sim.workers.problems.dense import dense_gradients
-from byzantine_sim.workers.problems.losses import CrossEntropy
-from byzantine_sim.workers.problems.models import Linear, Mlp
 from byzantine_sim.workers.problems.pytorch import lanes, remarks
-from byzantine_sim.workers.problems.pytorch.feed import Call
-from byzantine_sim.workers.problems.pytorch.replica import Replica, batch_norms, trainable
+from byzantine_sim.workers.problems.pytorch.gradients import Gradients
+from byzantine_sim.workers.problems.pytorch.replica import batch_norms, flattened, trainable
 from byzantine_sim.workers.problems.pytorch.scorer import Scorer
 from byzantine_sim.workers.problems.pytorch.study import Study
 
@@ -33,29 +25,23 @@ class TorchObjective(Objective):
 
     def __init__(self, problem: Any, data: Dataset, seed: int) -> None:
         """``problem`` is a `Network`. Raises ValueError if its parts do not fit the data."""
-        self._seed, self._device = seed, problem.device
-        self._replicas: list[Replica] = []
+        self._device = problem.device
         self._scorer: Scorer | None = None
 
         def prepare() -> None:
             with draws.seeded(seed):
-                self._adopt(Study.of(problem, data, seed), problem)
+                self._adopt(Study.of(problem, data, seed), problem, seed)
 
         lanes.alone(prepare)
 
-    def _adopt(self, study: Study, problem: Any) -> None:
+    def _adopt(self, study: Study, problem: Any, seed: int) -> None:
         self._scoring = scoring = study.scoring
         habits, learner = study.habits, scoring.learner
-        self._random = habits.random
-        # Random layers all draw from one global generator, so they cannot share out the work.
-        self._one_lane = habits.random or habits.shares
-        self._random_batches = study.random_data or problem.collate is not None
-        parameters = trainable(learner.model)
-        dense = isinstance(problem.model, Linear | Mlp) and isinstance(problem.loss, CrossEntropy)
-        dense = dense and study.all_ours and self._device == "cpu" and bool(study.data.classes)
-        self._dense_shapes = [tuple(p.shape) for p in parameters[::2]] if dense else None
-
-        self.start = torch.cat([p.detach().reshape(-1) for p in parameters]).numpy()
+        self._gradients = Gradients(study, problem, seed)
+        # A batch that is scored holds the generators throughout, so other threads would only wait.
+        self._scored_alone = habits.random or habits.shares or self._device != "cpu"
+        self.shortcut = self._gradients.shortcuts.name
+        self.start = flattened(trainable(learner.model))
         self.pooling = scoring.law.pooling
         self.has_accuracy = scoring.reading is not None
         self.numbers_classes = learner.feed.numbered or (study.as_indices and self.has_accuracy)
@@ -66,16 +52,16 @@ class TorchObjective(Objective):
         self.as_in_first_release = study.as_in_first_release
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_replicas": [], "_scorer": None}
+        return {**vars(self), "_scorer": None}
 
     def on_threads(self, count: int) -> Self:
         threaded = copy.copy(self)
-        threaded._threads = 1 if self._one_lane or self._device != "cpu" else count
+        threaded._threads = count
         return threaded
 
     def on_cpu(self) -> Self:
         moved = copy.copy(self)
-        moved._device, moved._replicas = "cpu", []
+        moved._device = "cpu"
         return moved
 
     def summed_over(self, workers: int) -> Self:
@@ -84,35 +70,15 @@ class TorchObjective(Objective):
         return shared
 
     def gradients(self, x: Array, batch: Batch, out: Array) -> None:
-        if self._dense_shapes is not None:
-            dense_gradients(self._dense_shapes, x, batch.x, batch.y, out)
-            return
-        width = min(self._threads, len(out))
-        self._make_replicas(width)
-
-        def work(lane: int) -> None:
-            replica = self._replicas[lane]
-            for row in range(lane, len(out), width):
-                if x.ndim == 2 or row == lane:
-                    replica.load(x[row] if x.ndim == 2 else x)
-                with self._calling(replica, batch, row) as call:
-                    loss = replica.loss_of(call, pull=self._sharers)
-                    replica.differentiate(loss, torch.from_numpy(out[row]))
-
-        lanes.spread(work, width)
+        self._gradients.write(x, batch, out, self._threads, self._device, self._sharers)
         if self._sharers > 1:
             out /= self._sharers
 
     def batch_loss(self, x: Array, batch: Batch) -> float:
-        self._make_replicas(1)
-        replica = self._replicas[0]
+        return self._gradients.loss(x, batch, self._device)
 
-        def work() -> float:
-            replica.load(x)
-            with self._calling(replica, batch, 0) as call:
-                return float(replica.loss_of(call).detach())
-
-        return lanes.alone(work)
+    def in_parts(self, work: Callable[[slice], None], count: int) -> None:
+        lanes.in_parts(work, count, self._threads)
 
     def scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores:
         assert data is not None
@@ -147,29 +113,12 @@ class TorchObjective(Objective):
         assert data is not None
         return {name: _storable(entry) for name, entry in self._at(x, data).state.items()}
 
-    def _make_replicas(self, count: int) -> None:
-        while len(self._replicas) < count:
-            self._replicas.append(lanes.alone(lambda: Replica(self._scoring.learner, self._device)))
-
-    @contextmanager
-    def _calling(self, replica: Replica, batch: Batch, row: int) -> Iterator[Call]:
-        """One worker's batch, with the model's random layers seeded for it."""
-        key = int(batch.workers[row]), batch.draw
-        with self._draws(self._random_batches, *b"samples", *key):
-            call = replica.call(batch.x[row], batch.y[row], steady=False)
-        with self._draws(self._random, *b"dropout", *key):
-            yield call
-
-    def _draws(self, needed: bool, *key: int) -> AbstractContextManager[None]:
-        if not needed:
-            return nullcontext()
-        return draws.seeded(draws.seed_of(self._seed, *key), cuda=self._device != "cpu")
-
     def _at(self, x: Array, data: Dataset) -> Scorer:
         if self._scorer is None or self._scorer.x is not x:
             # A driver without a GPU still scores what a cluster's GPUs trained.
             device = self._device if self._device == "cpu" or torch.cuda.is_available() else "cpu"
-            self._scorer = Scorer(self._scoring, x, data.train, device, self._threads)
+            width = 1 if self._scored_alone else self._threads
+            self._scorer = Scorer(self._scoring, x, data.train, device, width)
         return self._scorer
 
 

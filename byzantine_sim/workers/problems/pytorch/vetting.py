@@ -11,7 +11,12 @@ from torch import Tensor, nn
 from byzantine_sim.workers.data import draws, nests
 from byzantine_sim.workers.data.assembly import describe_gap
 from byzantine_sim.workers.data.dataset import Dataset, Samples
-from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica, batch_norms
+from byzantine_sim.workers.problems.pytorch.replica import (
+    Learner,
+    Replica,
+    batch_norms,
+    nodes_behind,
+)
 
 
 class Habits(NamedTuple):
@@ -84,14 +89,9 @@ def _step(replica: Replica, samples: Samples) -> tuple[Tensor, bool]:
 
 
 def _leaves_behind(loss: Tensor) -> Iterator[Tensor]:
-    pending: list[Any] = [loss.grad_fn]
-    seen = set()
-    while pending:
-        if (node := pending.pop()) is not None and node not in seen:
-            seen.add(node)
-            pending += [earlier for earlier, _ in node.next_functions]
-            if isinstance(getattr(node, "variable", None), nn.Parameter):
-                yield node.variable
+    for node in nodes_behind(loss):
+        if isinstance(getattr(node, "variable", None), nn.Parameter):
+            yield node.variable
 
 
 def _whole_numbers(replica: Replica) -> dict[str, int]:
