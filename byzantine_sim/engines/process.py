@@ -30,6 +30,7 @@ def reproducible_arithmetic() -> Iterator[None]:
     """One BLAS thread, since a threaded sum's last bits depend on the core count; and no
     warnings, since overflow is what many trials are about.
     """
+    _keep_freed_memory()
     with _share_out_threads(), np.errstate(all="ignore"):
         yield
 
@@ -49,7 +50,15 @@ class Setup:
         sys.path.extend(folder for folder in self.folders if folder not in sys.path)
         if self.plug_ins:
             sources.watch(self.folders)
+        _keep_freed_memory()
         _share_out_threads()
+
+
+def _keep_freed_memory() -> None:
+    """Once glibc has seen a block this large freed, it keeps the memory of smaller ones. Otherwise
+    it hands a round's temporaries back to the system, and each of their pages faults in the next.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def _share_out_threads() -> Any:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
@@ -10,13 +11,16 @@ import numpy as np
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from byzantine_sim.engines import boards
 from byzantine_sim.engines.placement import Placement, require_vacant
 from byzantine_sim.engines.process import Setup
 from byzantine_sim.engines.runner import Runner
-from byzantine_sim.engines.wire import pack, unpack
+from byzantine_sim.engines.wire import LARGE_BYTES, Packed, pack, unpack
 from byzantine_sim.errors import InputError
+from byzantine_sim.link.messages import Delivery
 from byzantine_sim.plugins import sources
 from byzantine_sim.plugins.shipping import Shipment
+from byzantine_sim.simulation.endpoints import Segment
 from byzantine_sim.simulation.hosts import LinkHost, MasterHost, WorkerHost
 
 _PATIENCE_SECONDS = 22
@@ -26,7 +30,11 @@ class _Actor:
     def start(self, setup: Setup, threads: int | None) -> dict[str, Any]:
         setup.apply(threads)
         np.seterr(all="ignore")
+        boards.settle_on(this_node())
         return {"pid": os.getpid(), "node": this_node()}
+
+    def reaches(self, board: Any) -> bool:
+        return unpack(board) is not None
 
     def files_run(self) -> sources.Sources:
         return sources.ran()
@@ -43,6 +51,10 @@ class WorkerActor(WorkerHost, _Actor):
     def fill(self, orders: Any) -> Any:
         return pack(super().fill(unpack(orders)))
 
+    def clear(self, keep: set[str]) -> None:
+        super().clear(keep)
+        boards.retire()
+
 
 class LinkActor(LinkHost, _Actor):
     def send_down(self, broadcasts: Any) -> Any:
@@ -52,17 +64,55 @@ class LinkActor(LinkHost, _Actor):
         return pack(super().order(unpack(broadcasts), *map(unpack, groups)))
 
     def send_up(self, broadcasts: Any, count: int, *groups: Any) -> Any:
-        return pack(super().send_up(unpack(broadcasts), count, *map(unpack, groups)))
+        return self._send_up(unpack(broadcasts), count, *groups), boards.in_use()
+
+    def clear(self) -> None:
+        super().clear()
+        boards.retire()
+
+    def _send_up(self, broadcasts: Any, count: int, *groups: Any) -> Packed:
+        deliveries = super().send_up(broadcasts, count, *map(unpack, groups))
+        for trial, delivery in deliveries.items():
+            on_board = type(delivery) is Delivery and broadcasts[trial].room is not None
+            if on_board and delivery.gradient is not None:
+                delivery.gradient = boards.posted(trial, delivery.gradient)
+        return pack(deliveries)
 
 
 class MasterActor(MasterHost, _Actor):
     def __init__(self, link: Any, workers: Sequence[Any]) -> None:
         super().__init__(_Calls(link), [_Calls(worker) for worker in workers], ray.get)
+        self._kept_by_link: set[str] = set()
+
+    def advance(self, seconds: float, checkpoint: bool) -> list[Segment]:
+        segments = super().advance(seconds, checkpoint)
+        boards.retire({segment.trial for segment in segments if segment.status != "unfinished"})
+        return segments
+
+    def drop(self, trial: str) -> None:
+        super().drop(trial)
+        boards.retire({trial})
 
     def exchange(self, broadcasts: Any, downlink: bool, orders: bool) -> Any:
+        boards.retire(self._kept_by_link | boards.in_use())
+        for trial, broadcast in broadcasts.items():
+            spec = self._ends[trial].spec
+            if spec.sampled * spec.start.nbytes >= LARGE_BYTES and self._near[0]:
+                broadcast.room = boards.room(trial, spec.sampled, spec.start)
+                if broadcast.room is not None and all(self._near):
+                    broadcast.x = boards.posted(trial, broadcast.x)
         packed = pack(broadcasts)
         shared = packed if isinstance(packed, bytes) else ray.put(packed)  # once, for all actors
-        return unpack(super().exchange(shared, downlink, orders))
+        deliveries, self._kept_by_link = super().exchange(shared, downlink, orders)
+        return unpack(deliveries)
+
+    @cached_property
+    def _near(self) -> list[bool]:
+        """Whether the link, and then each worker actor, can reach this actor's boards."""
+        sample = pack(boards.room("", 1, np.zeros(1)))
+        near: list[bool] = ray.get([peer.reaches(sample) for peer in (self._link, *self._workers)])
+        boards.retire({""})
+        return near
 
 
 class _Calls:

@@ -2,18 +2,31 @@
 
 Ray handles every array in a call by itself, at a cost that small arrays do not repay. So all of a
 call becomes one string of bytes, apart from large arrays, which go beside it uncopied.
+Of an array on a shared board, only the place travels.
 """
 
+import copyreg
+import io
 import pickle
+from collections import ChainMap
 from typing import Any, TypeAlias
 
 import cloudpickle
 import numpy as np
 
+from byzantine_sim.engines import boards
 from byzantine_sim.server.numerics.vectors import Array
 
 Packed: TypeAlias = bytes | tuple[bytes, list[Array]]
-_LARGE_BYTES = 2**16
+LARGE_BYTES = 2**16
+
+
+class _Pickler(pickle.Pickler):
+    dispatch_table = ChainMap({np.ndarray: boards.reduced}, copyreg.dispatch_table)
+
+
+class _CodePickler(cloudpickle.Pickler):  # type: ignore[misc]
+    dispatch_table = ChainMap({np.ndarray: boards.reduced}, cloudpickle.Pickler.dispatch_table)
 
 
 def pack(thing: Any) -> Packed:
@@ -21,15 +34,20 @@ def pack(thing: Any) -> Packed:
 
     def stays_inside(buffer: pickle.PickleBuffer) -> bool:
         raw = buffer.raw()
-        if raw.nbytes >= _LARGE_BYTES:
+        if raw.nbytes >= LARGE_BYTES:
             large.append(np.frombuffer(raw, np.uint8))
-        return raw.nbytes < _LARGE_BYTES
+        return raw.nbytes < LARGE_BYTES
+
+    def dumps(kind: Any) -> bytes:
+        large.clear()
+        file = io.BytesIO()
+        kind(file, 5, buffer_callback=stays_inside).dump(thing)
+        return file.getvalue()
 
     try:
-        text = pickle.dumps(thing, 5, buffer_callback=stays_inside)
+        text = dumps(_Pickler if boards.any_open() else pickle.Pickler)
     except (pickle.PicklingError, AttributeError):  # a plug-in's state, shown to the adversary
-        large.clear()
-        text = cloudpickle.dumps(thing, 5, buffer_callback=stays_inside)
+        text = dumps(_CodePickler)
     return (text, large) if large else text
 
 

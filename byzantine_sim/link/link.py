@@ -86,7 +86,9 @@ class Link:
         if hit is not None:
             flags[asked[hit]] |= Flag.DOWN_CORRUPTED.value | dropped * Flag.DOWN_LOST.value
         self._earlier_seconds = perf_counter() - began
-        return Broadcast(broadcast.round, x, broadcast.gamma, asked, models=parcel)
+        return Broadcast(
+            broadcast.round, x, broadcast.gamma, asked, models=parcel, room=broadcast.room
+        )
 
     def order(self, broadcast: Broadcast, answers: Sequence[Answer]) -> Order | None:
         """The poisoned messages that the attack needs, once it has seen the honest ones."""
@@ -112,7 +114,7 @@ class Link:
     ) -> Delivery:
         """The workers' messages as the master gets them, and the truth about them."""
         began = perf_counter()
-        answer = Answer.join(answers)
+        answer = Answer.join(answers, broadcast.room)
         parcel, rows, senders = answer.parcel, answer.parcel.rows, answer.parcel.workers
         flags, misled = self._all_sent, None
         if len(senders) < len(flags) or self._down_flags is not None:

@@ -40,15 +40,25 @@ class Parcel:
         return Parcel(self.rows[picks], self.workers[picks], tags, rounds)
 
     @staticmethod
-    def join(parcels: Sequence["Parcel"]) -> "Parcel":
-        if len(parcels) == 1:
+    def join(parcels: Sequence["Parcel"], room: Array | None = None) -> "Parcel":
+        """With a ``room``, the rows end up at its top. Those that are in place are not copied."""
+        if len(parcels) == 1 and room is None:
             return parcels[0]
+        blocks = [parcel.rows for parcel in parcels]
         return Parcel(
-            np.concatenate([parcel.rows for parcel in parcels]),
+            np.concatenate(blocks) if room is None else _moved_up(blocks, room),
             np.concatenate([parcel.workers for parcel in parcels]),
             _joined([parcel.tags for parcel in parcels]),
             _joined([parcel.rounds for parcel in parcels]),
         )
+
+
+def _moved_up(blocks: list[Array], room: Array) -> Array:
+    top = 0
+    for block in blocks:
+        room[top : top + len(block)] = block  # NumPy skips a copy of an array onto itself
+        top += len(block)
+    return room[:top]
 
 
 def _joined(parts: list[Any]) -> Array | None:
@@ -67,6 +77,7 @@ class Broadcast:
     models: Parcel | None = None  # what an attacked downlink delivers in place of x
     server_state: dict[str, Any] | None = None  # for an adversary that rehearses the round
     worker_state: list[Array] | None = None  # for one that plans the next rounds now
+    room: Array | None = None  # shared memory with a row for each asked worker's message
 
 
 @dataclass(slots=True)
@@ -78,11 +89,11 @@ class Answer:
     poisoned: Array | None = None  # ground truth: which rows are mostly a forged model's doing
 
     @staticmethod
-    def join(answers: Sequence["Answer"]) -> "Answer":
-        if len(answers) == 1:
+    def join(answers: Sequence["Answer"], room: Array | None = None) -> "Answer":
+        if len(answers) == 1 and room is None:
             return answers[0]
         return Answer(
-            parcel=Parcel.join([answer.parcel for answer in answers]),
+            parcel=Parcel.join([answer.parcel for answer in answers], room),
             seconds=max(answer.seconds for answer in answers),
             poisoned=_joined([answer.poisoned for answer in answers]),
         )

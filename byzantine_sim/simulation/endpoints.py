@@ -192,7 +192,12 @@ class WorkerEnd:
         self, broadcast: Broadcast, x: Array, members: Array | None
     ) -> tuple[Array, Array | None]:
         """The rows, and which of them are poisoned."""
-        arguments = x, broadcast.round, broadcast.gamma, members
+        out = None
+        if broadcast.room is not None:
+            asked = broadcast.asked
+            top = self._first if asked is None else self._own(asked).start
+            out = broadcast.room[top:][: len(self._ids if members is None else members)]
+        arguments = x, broadcast.round, broadcast.gamma, members, None, out
         if self._poison is None or members is None:
             return self._group.messages(*arguments), None
         forged = (x != broadcast.x).any(axis=1)

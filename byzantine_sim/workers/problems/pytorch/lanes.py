@@ -6,7 +6,6 @@ from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
-import numpy as np
 import torch
 
 T = TypeVar("T")
@@ -41,8 +40,5 @@ def alone(work: Callable[[], T]) -> T:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    # Once glibc has seen a block this large freed, it keeps the memory of smaller ones. Otherwise
-    # it returns a step's activations to the system, and every page of them faults in the next.
-    np.empty(31 * 2**20, np.uint8)
     torch.get_num_threads()  # settles the calling thread's own count, which stays the user's
     return ThreadPoolExecutor(256, initializer=torch.set_num_threads, initargs=(1,))
