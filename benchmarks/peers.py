@@ -52,3 +52,4 @@ class Peer:
 FLOWER = Peer("Flower", "flwr[simulation]==1.42.0", ("flwr", "ray", "numpy"))
 # Borrowing gives ByzFL the very builds of torch and NumPy that we use, and saves gigabytes.
 BYZFL = Peer("ByzFL", "byzfl==0.0.11", ("byzfl", "torch", "numpy"), borrows=True)
+PFL = Peer("pfl", "pfl==0.6.0", ("pfl", "torch", "numpy"), borrows=True)

@@ -3,9 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from benchmarks.cases import empty, flower, networks, overhead, rules, scaling, startup, sweep
+from benchmarks.cases import (
+    empty,
+    fedavg,
+    flower,
+    networks,
+    overhead,
+    resnet,
+    rules,
+    scaling,
+    startup,
+    sweep,
+)
 from benchmarks.options import Options
-from benchmarks.peers import BYZFL, FLOWER, Peer
+from benchmarks.peers import BYZFL, FLOWER, PFL, Peer
 
 
 @dataclass(frozen=True)
@@ -20,6 +31,8 @@ CASES = {
     "empty": Case(empty.run),
     "mlp": Case(networks.run_mlp, (BYZFL,)),
     "cnn": Case(networks.run_cnn, (BYZFL,)),
+    "fedavg": Case(fedavg.run, (PFL,)),
+    "resnet": Case(resnet.run),
     "rules": Case(rules.run, (BYZFL,)),
     "overhead": Case(overhead.run),
     "startup": Case(startup.run, (FLOWER, BYZFL), useful_alone=True),

@@ -30,7 +30,7 @@ def run(options: Options) -> None:
     print_table(["Long run", "Rounds", *sizes, "Growth", "Target", "Verdict"], rows)
     print_text(
         "Peak PSS of all processes, with a run folder and the default evaluations; afterwards "
-        "includes writing the results. The MLP's messages go through the object store."
+        "includes writing the results."
     )
 
 

@@ -34,10 +34,11 @@ def write_data(folder: Path, mnist: Path | None) -> Path:
 
 
 def scenario(data: Path, model: str, rounds: int, engine: str) -> dict[str, Any]:
+    """``model`` is a built-in's name, or that of a class in ``modules.py``."""
     return {
         "seed": _SEED,
         "rounds": rounds,
-        "problem": {"name": "torch", "model": model},
+        "problem": {"name": "torch", **_problem(model)},
         "data": {"name": "npz", "path": str(data)},
         "workers": {
             "count": WORKERS,
@@ -57,6 +58,12 @@ def scenario(data: Path, model: str, rounds: int, engine: str) -> dict[str, Any]
     }
 
 
+def _problem(model: str) -> dict[str, str]:
+    if model.islower():
+        return {"model": model}
+    return {"model": f"benchmarks.work.modules:{model}", "loss": "torch.nn.functional:nll_loss"}
+
+
 def start(data: Path, model: str) -> Array:
     """Our initial parameters: the end of one round whose step is too small to move them."""
     saved, still = data.with_name("start.npy"), {"server.step.gamma": 1e-30}
@@ -67,14 +74,18 @@ def start(data: Path, model: str) -> Array:
 
 def byzfl_setup(data: Path, model: str, rounds: int, x: Array) -> dict[str, Any]:
     """With our start and our batches, ByzFL must reach our parameters as well as our accuracy."""
+    script = data.with_name("script.npz")
+    np.savez(script, start=x, batches=picks(rounds)[: WORKERS - F])
+    settings = {"f": F, "momentum": MOMENTUM, "z": Z, "gamma": GAMMA}
+    return {"data": data, "script": script, "model": model, **settings}
+
+
+def picks(draws: int) -> Array:
+    """The samples of our batches, by worker and draw."""
     indices = np.arange(_TRAIN)
     shards = Shards(0, np.full(WORKERS, _TRAIN // WORKERS), indices, indices)
     batches = Batches(shards, BATCH, _SEED)
-    picks = np.stack([batches.draw(t, None)[0][1].x for t in range(rounds)], axis=1)
-    script = data.with_name("script.npz")
-    np.savez(script, start=x, batches=picks[: WORKERS - F])
-    settings = {"f": F, "momentum": MOMENTUM, "z": Z, "gamma": GAMMA}
-    return {"data": data, "script": script, "model": model, **settings}
+    return np.stack([batches.draw(t, None)[0][1].x for t in range(draws)], axis=1)
 
 
 def _mnist(folder: Path) -> tuple[Array, Array]:

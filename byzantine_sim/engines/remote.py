@@ -15,6 +15,7 @@ from byzantine_sim.engines import boards
 from byzantine_sim.engines.placement import Placement, require_vacant
 from byzantine_sim.engines.process import Setup
 from byzantine_sim.engines.runner import Runner
+from byzantine_sim.engines.spooling import spooled
 from byzantine_sim.engines.wire import LARGE_BYTES, Packed, pack, unpack
 from byzantine_sim.errors import InputError
 from byzantine_sim.link.messages import Delivery
@@ -153,6 +154,7 @@ class Actors:
             processes=processes,
             wait=ray.get,
             ship=Shipment,
+            gather=spooled,
             sources_elsewhere=lambda: ray.get([h.files_run.remote() for h in self._handles]),
         )
 

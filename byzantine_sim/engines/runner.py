@@ -12,7 +12,16 @@ from typing import Any, NamedTuple, TypeAlias
 from byzantine_sim.engines.process import thread_count
 from byzantine_sim.link.authentication import Keys
 from byzantine_sim.plugins import sources
-from byzantine_sim.simulation.hosts import LinkHost, MasterHost, Peer, WorkerHost
+from byzantine_sim.server.numerics.vectors import Array
+from byzantine_sim.simulation.endpoints import MasterSpec
+from byzantine_sim.simulation.hosts import (
+    LinkHost,
+    MasterHost,
+    Peer,
+    WorkerHost,
+    joined,
+    worker_state,
+)
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.simulation.recording import Progress, Recorder
 from byzantine_sim.workers.data import Dataset
@@ -41,6 +50,10 @@ def _itself(thing: Any) -> Any:
     return thing
 
 
+def _in_memory(pieces: Iterator[list[Array]], spec: MasterSpec) -> list[Array]:
+    return joined(pieces)
+
+
 @dataclass
 class Runner:
     master: Peer
@@ -49,6 +62,7 @@ class Runner:
     processes: dict[str, Any]
     wait: Callable[[Any], Any] = _itself
     ship: Callable[[Any], Any] = _itself  # prepares an object that may hold the user's code
+    gather: Callable[[Iterator[list[Array]], MasterSpec], list[Array]] = _in_memory
     sources_elsewhere: Callable[[], list[sources.Sources]] = list  # of each host's process
     held: set[str] = field(default_factory=set)  # the keys of the shards that the workers have
 
@@ -68,6 +82,7 @@ class Runner:
         }
         recorders = {job.plan.id: self._add(job, fetch, secret[job.plan.id]) for job in jobs}
         plugged = {plan.id for plan, _ in jobs if plan.has_plug_ins}
+        specs = {plan.id: plan.master for plan, _ in jobs}
         due = perf_counter() + interval
         while recorders:
             seconds = min(_SEGMENT_SECONDS, interval)
@@ -75,6 +90,10 @@ class Runner:
             checkpoint = began + seconds >= due
             scoring, ran = 0.0, None
             for segment in self.wait(self.master.advance(seconds, checkpoint)):
+                if segment.state is not None:
+                    spec = specs[segment.trial]
+                    pieces = worker_state(self.workers, self.wait, segment.trial, spec)
+                    segment.state["workers"] = self.gather(pieces, spec)
                 scoring -= perf_counter()
                 progress = recorders[segment.trial].record(segment)
                 scoring += perf_counter()

@@ -9,7 +9,7 @@ import copyreg
 import io
 import pickle
 from collections import ChainMap
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import cloudpickle
 import numpy as np
@@ -19,14 +19,15 @@ from byzantine_sim.server.numerics.vectors import Array
 
 Packed: TypeAlias = bytes | tuple[bytes, list[Array]]
 LARGE_BYTES = 2**16
+_BY_PLACE: dict[type, Any] = {np.ndarray: boards.reduced}
 
 
 class _Pickler(pickle.Pickler):
-    dispatch_table = ChainMap({np.ndarray: boards.reduced}, copyreg.dispatch_table)
+    dispatch_table: ClassVar[Any] = ChainMap(_BY_PLACE, copyreg.dispatch_table)
 
 
 class _CodePickler(cloudpickle.Pickler):  # type: ignore[misc]
-    dispatch_table = ChainMap({np.ndarray: boards.reduced}, cloudpickle.Pickler.dispatch_table)
+    dispatch_table: ClassVar[Any] = ChainMap(_BY_PLACE, cloudpickle.Pickler.dispatch_table)
 
 
 def pack(thing: Any) -> Packed:

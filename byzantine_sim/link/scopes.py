@@ -119,7 +119,7 @@ class Hits:
         too, so that its start and stop change no hit between them.
         """
         scope, hit = self._scope, self._drawn(t)
-        if not scope.is_on(t):
+        if (hit is None and not scope.always) or not scope.is_on(t):
             return None
         if not scope.always:
             return hit
@@ -128,7 +128,7 @@ class Hits:
     def _drawn(self, t: int) -> Array | None:
         scope = self._scope
         if scope.name == "round":
-            return self._all if self._draws.at(t)[0] < scope.p else None
+            return self._all if self._draws.at(t).item() < scope.p else None
         if scope.name == "fixed":
             hit = self._fixed
         elif scope.name == "message":

@@ -168,7 +168,17 @@ class WorkerEnd:
         elif broadcast.asked is not None:
             ids = broadcast.asked[self._own(broadcast.asked)]
             members = ids - self._first
-        rows, poisoned = self._messages(broadcast, x, members)
+        out, poisoned = None, None
+        if broadcast.room is not None:
+            top = self._first if broadcast.asked is None else self._own(broadcast.asked).start
+            out = broadcast.room[top : top + len(ids)]
+        if self._poison is None or members is None:
+            rows = self._group.messages(x, t, broadcast.gamma, members, None, out)
+        else:
+            forged = (x != broadcast.x).any(axis=1)
+            clean_before = self._poison.clean_part(members[forged])
+            rows = self._group.messages(x, t, broadcast.gamma, members, None, out)
+            poisoned = self._poison.outweighs(members, rows, forged, clean_before)
         parcel = Parcel(rows, ids)
         if self._keys is not None:
             parcel.tags = self._keys.sign("up", parcel, t)
@@ -184,26 +194,12 @@ class WorkerEnd:
         rows = self._twins.messages(call.x, call.round, call.gamma, ids - self._first, order.mask)
         return Filled(Parcel(rows, ids), perf_counter() - began)
 
-    def state(self) -> list[Array]:
-        """Matrices with one row per worker, so any other grouping can take them over."""
-        return [momentum.copy() for momentum in self._momenta()]
-
-    def _messages(
-        self, broadcast: Broadcast, x: Array, members: Array | None
-    ) -> tuple[Array, Array | None]:
-        """The rows, and which of them are poisoned."""
-        out = None
-        if broadcast.room is not None:
-            asked = broadcast.asked
-            top = self._first if asked is None else self._own(asked).start
-            out = broadcast.room[top:][: len(self._ids if members is None else members)]
-        arguments = x, broadcast.round, broadcast.gamma, members, None, out
-        if self._poison is None or members is None:
-            return self._group.messages(*arguments), None
-        forged = (x != broadcast.x).any(axis=1)
-        clean_before = self._poison.clean_part(members[forged])
-        rows = self._group.messages(*arguments)
-        return rows, self._poison.outweighs(members, rows, forged, clean_before)
+    def state(self, workers: range) -> list[Array]:
+        """Matrices with a row for each of these workers that is here, so that any other grouping
+        can take them over. They are no copies.
+        """
+        own = slice(max(workers.start - self._first, 0), max(workers.stop - self._first, 0))
+        return [momentum[own] for momentum in self._momenta()]
 
     def _momenta(self) -> list[Array]:
         groups = self._group, self._twins

@@ -6,7 +6,7 @@ and ``wait`` fetches it.
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from time import perf_counter
 from typing import Any, TypeAlias
 
@@ -16,7 +16,7 @@ from byzantine_sim.errors import describe
 from byzantine_sim.link.authentication import Keys
 from byzantine_sim.link.interception import Knowledge
 from byzantine_sim.link.link import Link, Threat
-from byzantine_sim.link.messages import Broadcast, Delivery, Failure, Filled, Order
+from byzantine_sim.link.messages import Broadcast, Delivery, Failure, Order
 from byzantine_sim.server.numerics.vectors import Array
 from byzantine_sim.simulation.endpoints import MasterEnd, MasterSpec, Segment, WorkerEnd, WorkerSpec
 from byzantine_sim.simulation.foresight import Foresight
@@ -27,15 +27,16 @@ from byzantine_sim.workers.shards import Shards
 Peer: TypeAlias = Any  # a host, or a stand-in for its actor
 PerTrial: TypeAlias = dict[str, Any]  # a message or a Failure for each trial
 
+PIECE_BYTES = 2**26
 _SNAPSHOT_BYTES = 2**26
 
 
-def _each(messages: PerTrial, handle: Callable[[str, Any], Any]) -> PerTrial:
+def _each(messages: PerTrial, handle: Callable[..., Any], *more: Any) -> PerTrial:
     """An exception ends its own trial only, whose Failure then travels on to the master."""
     results: PerTrial = {}
     for trial, message in messages.items():
         try:
-            results[trial] = message if type(message) is Failure else handle(trial, message)
+            results[trial] = message if type(message) is Failure else handle(trial, message, *more)
         except Exception as error:
             results[trial] = Failure(describe(error))
     return results
@@ -68,13 +69,29 @@ class WorkerHost:
     def fill(self, orders: PerTrial) -> PerTrial:
         return _each(orders, lambda trial, order: order and self._ends[trial].fill(order))
 
-    def state(self, trial: str) -> list[Array]:
-        return self._ends[trial].state()
+    def state(self, trial: str, workers: range) -> list[Array]:
+        return self._ends[trial].state(workers)
 
     def clear(self, keep: set[str]) -> None:
         """Forget all trials, and the shards whose keys are not in ``keep``."""
         self._ends = {}
         self._shards = {key: shards for key, shards in self._shards.items() if key in keep}
+
+
+def worker_state(
+    groups: Sequence[Peer], wait: Callable[[Any], Any], trial: str, spec: MasterSpec
+) -> Iterator[list[Array]]:
+    """That of a few workers at a time, in their order, so that no process holds it twice."""
+    step = max(1, PIECE_BYTES // spec.start.nbytes)
+    for top in range(0, spec.workers, step):
+        pieces = wait([group.state(trial, range(top, top + step)) for group in groups])
+        if not pieces[0]:
+            return
+        yield from pieces
+
+
+def joined(pieces: Iterator[list[Array]]) -> list[Array]:
+    return [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
 
 
 class LinkHost:
@@ -105,17 +122,20 @@ class LinkHost:
 
     def send_up(self, broadcasts: PerTrial, count: int, *groups: PerTrial) -> PerTrial:
         """The first ``count`` of the groups are the answers, and the others the filled orders."""
+        return _each(broadcasts, self._deliver, count, groups)
 
-        def send(trial: str, broadcast: Broadcast) -> Delivery | Failure:
-            messages = [group[trial] for group in groups]
-            if failure := _failure(messages):
-                return failure
-            if broadcast.worker_state is not None:
-                self._foresights[trial].brief(self._links[trial], broadcast)
-            filled: list[Filled] = list(filter(None, messages[count:]))
-            return self._links[trial].send_up(broadcast, messages[:count], filled)
-
-        return _each(broadcasts, send)
+    def _deliver(
+        self, trial: str, broadcast: Broadcast, count: int, groups: Sequence[PerTrial]
+    ) -> Delivery | Failure:
+        messages = []
+        for group in groups:
+            if type(message := group[trial]) is Failure:
+                return message
+            if message is not None:
+                messages.append(message)
+        if broadcast.worker_state is not None:
+            self._foresights[trial].brief(self._links[trial], broadcast)
+        return self._links[trial].send_up(broadcast, messages[:count], messages[count:])
 
     def state(self, trial: str) -> dict[str, Any]:
         return self._links[trial].state()
@@ -176,7 +196,8 @@ class MasterHost:
                 end.fail(describe(error))
                 return False
             if broadcasts[trial].round in end.spec.briefings:
-                broadcasts[trial].worker_state = self._worker_state(trial)
+                pieces = worker_state(self._workers, self._wait, trial, end.spec)
+                broadcasts[trial].worker_state = joined(pieces)
         go_on = True
         for trial, delivery in self.exchange(broadcasts, downlink, orders).items():
             end = ends[trial]
@@ -193,9 +214,6 @@ class MasterHost:
         return go_on
 
     def _state(self, trial: str) -> dict[str, Any]:
+        """A checkpoint, but for the workers' part, which is too large to pass through here."""
         link, master = self._link.state(trial), copy.deepcopy(self._ends[trial].state())
-        return {"master": master, "workers": self._worker_state(trial), "link": self._wait(link)}
-
-    def _worker_state(self, trial: str) -> list[Array]:
-        groups = self._wait([group.state(trial) for group in self._workers])
-        return [np.concatenate(parts) for parts in zip(*groups, strict=True)]
+        return {"master": master, "link": self._wait(link)}

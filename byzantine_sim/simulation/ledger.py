@@ -58,7 +58,7 @@ class Ledger:
         # An aggregate may be a view that keeps its whole matrix alive.
         self._most_pending = max(1, _PENDING_ENTRIES // (workers * dimension))
         self._flags: list[Array] = []
-        self._counts: list[tuple[int, ...]] = []
+        self._counts: list[int] = []  # each round's _COUNTS in turn
         self._fates: dict[int, Array] = {}  # by place among the rounds that are held
         self._angles: list[Array] = []
         self._pending: list[Array] = []
@@ -93,7 +93,7 @@ class Ledger:
                     admitted, flags = len(got_in), flags.copy()
                     flags[got_in] |= Flag.ADMITTED.value
         self._flags.append(flags)
-        self._counts.append((rejected, stale, bad_count, f, overrun, admitted))
+        self._counts += rejected, stale, bad_count, f, overrun, admitted
         if len(self._pending) >= 2 * self._most_pending:
             self._settle_angles()
 

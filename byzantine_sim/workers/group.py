@@ -52,6 +52,7 @@ class WorkerGroup:
         self._scales = None if training.scales is None else training.scales[own, None]
         self._weightless = self._scales is not None and not self._scales.all()
         start = training.objective.start
+        self._is_local = training.is_local
         self._dimension, self._dtype = len(start), start.dtype
         self.momentum: Array | None = None
         if training.momentum:
@@ -73,7 +74,7 @@ class WorkerGroup:
         outside the ``mask``. They are written to ``out``, if that is given.
         """
         training = self._training
-        if training.is_local:
+        if self._is_local:
             rate = training.local_rate or gamma
             rows = self._descend(x, self._steps(t, members), rate, mask, out)
         else:

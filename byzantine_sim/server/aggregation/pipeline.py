@@ -148,10 +148,20 @@ class Pipeline:
 
         Overflow is expected and dealt with, so call this under ``np.errstate(all="ignore")``.
         """
-        asked = f
-        if f:
-            f = max(0, min(f, self.max_f(len(rows))))
-        unmerged = None
+        usable = f and max(0, min(f, self.max_f(len(rows))))
+        stream = self.seed, 0
+        first = Context(
+            usable, workers, round, self.state[0], stream, None, weights, gamma, situation
+        )
+        if self._pre_steps:
+            return self._after_pre_steps(rows, f, first, situation)
+        vector, kept = self._rule(rows, first), first.kept
+        return Aggregate(vector, usable, None if kept is None else np.unique(kept), first.moves)
+
+    def _after_pre_steps(
+        self, rows: Array, asked: int, first: Context, situation: Situation
+    ) -> Aggregate:
+        f, workers, weights, unmerged = first.f, first.workers, first.weights, None
         trail: list[tuple[Context, int, int]] = []
 
         def context_of(index: int) -> Context:
@@ -160,11 +170,11 @@ class Pipeline:
                     f"{self.names[index]} needs to know whose each row is. A pre-step that drops "
                     "rows before it must name those that it returns, with context.keep."
                 )
-            state, stream = self.state[index], (self.seed, index)
-            return Context(f, workers, round, state, stream, unmerged, weights, gamma, situation)
+            state, stream, t = self.state[index], (self.seed, index), first.round
+            return Context(f, workers, t, state, stream, unmerged, weights, first.gamma, situation)
 
         for index, step in enumerate(self._pre_steps):
-            context = context_of(index)
+            context = context_of(index) if index else first
             last = index == len(self._pre_steps) - 1
             if last and isinstance(step, Mixing) and isinstance(self._rule, OrderStatistic):
                 # Together, the two never need the mixed rows all at once.
