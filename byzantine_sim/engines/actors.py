@@ -4,10 +4,10 @@ import logging
 from collections import deque
 from collections.abc import Iterator, Sequence
 
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import OutOfMemoryError, RayError, RayTaskError
 
-from byzantine_sim.engines.placement import place
 from byzantine_sim.engines.process import Setup
+from byzantine_sim.engines.provision import Provider
 from byzantine_sim.engines.remote import Actors
 from byzantine_sim.engines.runner import Fetch, Job, Restore, Runner
 from byzantine_sim.errors import RunError
@@ -24,9 +24,9 @@ def run_on_actors(
     fetch: Fetch,
     settings: EngineSettings,
     setup: Setup,
+    provider: Provider,
 ) -> Iterator[Progress]:
     plans = [plan for batch in batches for plan in batch]
-    workers = max(plan.master.workers for plan in plans)
     actors = Actors()
     runner: Runner | None = None
 
@@ -34,7 +34,7 @@ def run_on_actors(
         """Run until a process dies. ``jobs`` keeps what is left, at its last checkpoint."""
         nonlocal runner
         if runner is None:
-            runner = actors.start(place(plans, settings.resources, workers, settings.actors), setup)
+            runner = actors.start(provider.actors(plans), setup)
         for progress in runner.run(list(jobs.values()), fetch, settings.checkpoint_seconds):
             if progress.status != "unfinished":
                 del jobs[progress.trial]
@@ -77,4 +77,6 @@ def cause_of_death(error: BaseException) -> str:
         error = error.cause
     role = next((r for r in ("Master", "Link", "Worker") if f"{r}Actor" in str(error)), None)
     who = f"A {role.lower()} actor" if role else "A process"
+    if isinstance(error, OutOfMemoryError):
+        return f"{who} was ended by Ray, because its node ran out of memory."
     return f"{who} was lost ({type(error).__name__})."

@@ -89,7 +89,7 @@ def any_open() -> bool:
 def reduced(array: Array) -> Any:
     """How pickle is to write an array."""
     owner: Any = array.base
-    board = owner.base if isinstance(owner, np.ndarray) else owner
+    board: Any = owner.base if isinstance(owner, np.ndarray) else owner
     current = isinstance(board, _Board) and _boards.get(board.address.trial) is board
     if not (current and array.flags.c_contiguous and array.size):
         return array.__reduce_ex__(5)

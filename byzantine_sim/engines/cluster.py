@@ -8,6 +8,7 @@ import shutil
 import signal
 import site
 import socket
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -18,21 +19,35 @@ from urllib.parse import urlsplit
 
 import psutil
 import ray
-from ray._private import ray_constants
 
 from byzantine_sim.errors import InputError, RunError, causes
+from byzantine_sim.scenario import limits
+
+log = logging.getLogger("byzantine_sim")
 
 _CONNECT_SECONDS = 5
 _JOIN_SECONDS = 18
 _FRESH_TOKEN = secrets.token_hex(32)
+# Ray reads these from the environment, where it ignores any that it no longer knows.
 _TUNING = {
-    "max_direct_call_object_size": 2**20,  # up to here, a call is faster than the object store
+    "RAY_max_direct_call_object_size": str(2**20),  # up to here, faster than the object store
     # Records of every call, for a dashboard that is not started.
-    "enable_metrics_collection": False,
-    "event_stats": False,
-    "task_events_report_interval_ms": 0,
+    "RAY_enable_metrics_collection": "0",
+    "RAY_event_stats": "0",
+    "RAY_task_events_report_interval_ms": "0",
 }
-_SHORT_PATH = 30  # Ray's sockets lie some 70 characters below its folder, and 107 is the limit
+_SWITCHES = {
+    "ENABLE_RAY_CLUSTER": (
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER",
+        "Ray may listen on the network, and not only on loopback",
+    ),
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": (
+        "RAY_ENABLE_UV_RUN_RUNTIME_ENV",
+        "under `uv run` Ray may copy the whole folder",
+    ),
+}
+_MAC_STORE_BYTES = 2**31  # Ray refuses a larger object store there
+_SHORT_PATH = 24  # Ray's sockets lie some 80 characters below its folder, and 103 is the limit
 
 
 @contextmanager
@@ -45,35 +60,42 @@ def cluster(address: str | None, store_bytes: int) -> Iterator[dict[str, str]]:
             yield {}
     else:
         with _local(store_bytes):
-            yield {"HOME": str(Path.home())}
+            yield dict.fromkeys(_home_variables(), str(Path.home()))
+
+
+def _home_variables() -> tuple[str, ...]:
+    return ("HOME", "USERPROFILE") if sys.platform == "win32" else ("HOME",)
 
 
 @contextmanager
 def _local(store_bytes: int) -> Iterator[None]:
     """Listens on loopback only, asks nothing of the outside, and leaves nothing behind."""
-    short = len(tempfile.gettempdir()) <= _SHORT_PATH or os.name == "nt"
+    short = len(tempfile.gettempdir()) <= _SHORT_PATH or sys.platform == "win32"
     folder = Path(tempfile.mkdtemp(prefix="bs", dir=None if short else "/tmp"))
     # Without this file in its home folder, Ray asks cloud metadata addresses where it is running.
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
     environment = {
         **_token(),
-        "HOME": str(folder),
+        **{name: os.environ.get(name, value) for name, value in _TUNING.items()},
+        **dict.fromkeys(_home_variables(), str(folder)),
+        "RAY_TMPDIR": str(folder),
         "PYTHONUSERBASE": site.getuserbase(),  # packages installed under the real home
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_OBJECT_STORE_ALLOW_SLOW_STORAGE": "1",  # for containers with little shared memory
     }
+    if sys.platform == "darwin":
+        store_bytes = min(store_bytes, _MAC_STORE_BYTES)
     me = psutil.Process()
     before, started = set(me.children()), set()
     try:
-        with _environment(environment), _ray_settings(loopback=True):
+        with _ray_settings(loopback=True), _environment(environment):
             try:
                 _init(
                     "local",
                     include_dashboard=False,
                     object_store_memory=store_bytes,
-                    _temp_dir=str(folder),
-                    _system_config=dict(_TUNING),
+                    num_cpus=limits.cores(),
                 )
             except Exception as error:
                 raise RunError(f"A local Ray cluster could not be started: {error}") from error
@@ -186,14 +208,23 @@ def _init(address: str, **options: Any) -> None:
 
 @contextmanager
 def _ray_settings(loopback: bool) -> Iterator[None]:
-    """Ray reads these from the environment on import, which the user may have done already."""
-    usual = ray_constants.ENABLE_RAY_CLUSTER, ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
-    ray_constants.ENABLE_RAY_CLUSTER = usual[0] and not loopback
-    ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = False  # or `uv run` uploads the whole folder
-    try:
+    """Ray reads these from the environment on import, which the user may have done already. Only
+    its private copies of them can be changed then, so a version without those gets a warning.
+    """
+    constants = sys.modules.get("ray._private.ray_constants")
+    with ExitStack() as stack:
+        for name, (variable, risk) in _SWITCHES.items():
+            if name == "ENABLE_RAY_CLUSTER" and not loopback:
+                continue
+            if hasattr(constants, name):
+                stack.callback(setattr, constants, name, getattr(constants, name))
+                setattr(constants, name, False)
+            elif os.environ.get(variable) != "0":
+                log.warning(
+                    "With Ray %s, set %s=0 before Python starts. Otherwise %s.",
+                    *(ray.__version__, variable, risk),
+                )
         yield
-    finally:
-        ray_constants.ENABLE_RAY_CLUSTER, ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = usual
 
 
 @contextmanager

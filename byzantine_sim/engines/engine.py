@@ -1,11 +1,12 @@
 """Chooses where trials run, and starts Ray only when it is needed."""
 
 import os
+import sys
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from time import perf_counter
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from byzantine_sim.engines.process import Setup, thread_count
 from byzantine_sim.engines.runner import Job, Restore, Runner
@@ -14,6 +15,9 @@ from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.simulation.recording import Progress
+
+if TYPE_CHECKING:
+    from byzantine_sim.engines.provision import Provider
 
 _WORTH_RAY_SECONDS = 20.0  # starting and stopping Ray takes several seconds
 _BATCH_BYTES = 2**30
@@ -29,18 +33,31 @@ class Engine(ExitStack):
         self.settings = replace(planner.engine, name=name or planner.engine.name)
         self.fetch, self._folders = planner.library.fetch, tuple(planner.loader.used_folders)
         self.address = self.settings.address or os.environ.get("RAY_ADDRESS") or None
-        self._setup: Setup | None = None
+        self._private = self.address in (None, "local") and not _ray_is_running()
+        self._connection: tuple[Setup, Provider] | None = None
+        self._not_here = False  # whether only the cluster has the memory or the GPUs
 
     def check(self, plans: Sequence[Plan]) -> None:
-        """Refuse what this machine cannot do. A cluster is checked once it is joined."""
+        """Refuse what this machine cannot do, unless a cluster may. That is checked once joined."""
         settings = self.settings
         if settings.name == "ray" and any(plan.gpu and plan.master.briefings for plan in plans):
             raise InputError(
                 "link.attack: adaptive trains a copy of the model, and the link actor has no GPU. "
                 'Set engine.name = "inline".'
             )
-        if self.address and (settings.name == "ray" or self._may_fan_out(plans)):
-            return
+        if (gpus := (settings.resources or {}).get("GPU", 0)) > 1 and gpus % 1:
+            raise InputError(
+                f"engine.resources.GPU is {gpus:g}. Above 1 it must be a whole number."
+            )
+        try:
+            self._check_this_machine(plans)
+        except InputError:
+            if self._private or not (settings.name == "ray" or self._may_fan_out(plans)):
+                raise
+            self._not_here = True
+
+    def _check_this_machine(self, plans: Sequence[Plan]) -> None:
+        settings = self.settings
         needed = max(plan.memory_bytes for plan in plans)
         if settings.name == "ray":
             actors = min(settings.actors or thread_count(), max(p.master.workers for p in plans))
@@ -77,21 +94,21 @@ class Engine(ExitStack):
             from byzantine_sim.engines.actors import run_on_actors
 
             batches = list(_batches(plans))
-            setup = self._connect(max(map(_bytes, batches)), plans)
-            yield from run_on_actors(batches, restore, self.fetch, self.settings, setup)
+            connection = self._connect(max(map(_bytes, batches)), plans)
+            yield from run_on_actors(batches, restore, self.fetch, self.settings, *connection)
             return
-        eager = self.address or self.settings.tasks or self._setup
-        if not (self._may_fan_out(plans) and eager):
+        eager = self.address or self.settings.tasks or self._connection
+        if not (self._not_here or (self._may_fan_out(plans) and eager)):
             plans = yield from self._run_here(plans, restore, waves)
         if plans:
             from byzantine_sim.engines.tasks import run_as_tasks
 
             largest = max(_bytes([plan]) for plan in plans)
-            setup = self._connect(largest * thread_count(), plans)
-            yield from run_as_tasks(plans, restore, self.fetch, self.settings, setup)
+            connection = self._connect(largest * thread_count(), plans)
+            yield from run_as_tasks(plans, restore, self.fetch, self.settings, *connection)
 
     def _may_fan_out(self, plans: Sequence[Plan]) -> bool:
-        several = self.address or (self.settings.tasks or thread_count()) > 1
+        several = self.address or not self._private or (self.settings.tasks or thread_count()) > 1
         return len(plans) > 1 and self.settings.tasks != 1 and bool(several)
 
     def _run_here(
@@ -115,23 +132,22 @@ class Engine(ExitStack):
             done += plan.rounds
         return []
 
-    def _connect(self, traffic: int, plans: Sequence[Plan]) -> Setup:
-        if self._setup is None:
-            from byzantine_sim.engines import cluster, placement, remote
+    def _connect(self, traffic: int, plans: Sequence[Plan]) -> tuple[Setup, "Provider"]:
+        if self._connection is None:
+            from byzantine_sim.engines.cluster import cluster
+            from byzantine_sim.engines.provision import Provider
 
             store = min(2**28 + 2 * traffic, limits.memory() // 2)
-            environment = self.enter_context(cluster.cluster(self.address, store))
-            nodes = placement.live_nodes()
-            if self.address or len(nodes) > 1:
-                remote.require_same_version(list(nodes))
-                largest = max(
-                    n.get("memory", 0) + n.get("object_store_memory", 0) for n in nodes.values()
-                )
-                with located("engine"):
-                    needed = max(plan.round_bytes for plan in plans)
-                    limits.require_memory(needed, largest, "the cluster's largest node")
-            self._setup = Setup(environment, self._folders)
-        return replace(self._setup, plug_ins=any(plan.has_plug_ins for plan in plans))
+            environment = self.enter_context(cluster(self.address, store))
+            provider = Provider(replace(self.settings, address=self.address), self._private)
+            self._connection = Setup(environment, self._folders), provider
+        setup, provider = self._connection
+        return replace(setup, plug_ins=any(plan.has_plug_ins for plan in plans)), provider
+
+
+def _ray_is_running() -> bool:
+    """Whether the user's program has called ``ray.init``. Importing Ray to ask would be slow."""
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
 
 
 def _batches(plans: Sequence[Plan]) -> Iterator[list[Plan]]:

@@ -12,6 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from byzantine_sim.plugins import sources
+from byzantine_sim.scenario import limits
 from byzantine_sim.server.numerics import blocks
 
 _thread_limit: int | None = None
@@ -21,8 +22,7 @@ def thread_count() -> int:
     """How many threads this process may use: its share of a node, or else one for each core.
     The server and the workers are handed this number, and it never changes a result.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return _thread_limit or cores or 1
+    return _thread_limit or limits.cores()
 
 
 @contextmanager

@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from byzantine_sim.engines import boards
-from byzantine_sim.engines.placement import Placement, require_vacant
+from byzantine_sim.engines.placement import Placement
 from byzantine_sim.engines.process import Setup
 from byzantine_sim.engines.runner import Runner
 from byzantine_sim.engines.spooling import spooled
@@ -135,7 +134,6 @@ class Actors:
         self._handles: list[Any] = []
 
     def start(self, placements: Sequence[Placement], setup: Setup) -> Runner:
-        require_vacant(placements)
         # Master and link idle while the workers compute, so they reserve nothing.
         central = Placement(this_node(), {"CPU": 0})
         workers = [self._create(WorkerActor, each, each.threads) for each in placements]
@@ -184,32 +182,4 @@ def await_start(calls: list[Any]) -> None:
                 f"engine: {len(calls)} of the run's processes did not start within "
                 f"{_PATIENCE_SECONDS} s. The cluster's resources are probably in use by another "
                 "job: wait for it, or lower engine.actors."
-            )
-
-
-def require_same_version(nodes: Sequence[str]) -> None:
-    """Every node needs this version of the package, or its numbers could differ."""
-
-    def installed() -> str | None:  # nested, so that it travels without the package
-        import importlib.metadata
-
-        try:
-            return importlib.metadata.version("byzantine-sim")
-        except importlib.metadata.PackageNotFoundError:
-            return None
-
-    ask: Any = ray.remote(installed)
-    calls = [
-        ask.options(
-            num_cpus=0, scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=True)
-        ).remote()
-        for node in nodes
-    ]
-    await_start(calls)
-    ours = version("byzantine-sim")
-    for node, theirs in zip(nodes, ray.get(calls), strict=True):
-        if theirs != ours:
-            raise InputError(
-                f"engine: version mismatch: this is byzantine-sim {ours}, and node {node[:8]} has "
-                f"{theirs or 'none'}. Install the same version on every node."
             )

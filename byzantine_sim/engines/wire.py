@@ -23,7 +23,7 @@ _BY_PLACE: dict[type, Any] = {np.ndarray: boards.reduced}
 
 
 class _Pickler(pickle.Pickler):
-    dispatch_table: ClassVar[Any] = ChainMap(_BY_PLACE, copyreg.dispatch_table)
+    dispatch_table: ClassVar[Any] = ChainMap(_BY_PLACE, copyreg.dispatch_table)  # type: ignore[misc]
 
 
 class _CodePickler(cloudpickle.Pickler):  # type: ignore[misc]

@@ -1,5 +1,9 @@
 """The sizes past which a run is refused before it starts."""
 
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -22,13 +26,27 @@ def size(count: float) -> str:
 
 def memory() -> int:
     """The machine's memory, or the container's limit if that is less."""
-    total = int(psutil.virtual_memory().total)
-    for name in "memory.max", "memory/memory.limit_in_bytes":
-        try:
-            return min(total, int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return total
+    caps = [*_capped("memory.max"), *_capped("memory/memory.limit_in_bytes")]
+    return min([int(psutil.virtual_memory().total), *(cap for [cap] in caps)])
+
+
+def cores() -> int:
+    """Those that this process may run on, or as many as the container's quota pays for."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quotas = [*_capped("cpu.max"), *_capped("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")]
+    return min([allowed or 1, *(math.ceil(quota / period) for quota, period in quotas)])
+
+
+def _capped(*names: str) -> Iterator[list[int]]:
+    """The numbers in these files, for each control group above this process that sets a limit."""
+    own = Path()
+    with suppress(OSError):
+        own = Path(Path("/proc/self/cgroup").read_text().partition("0::/")[2].strip())
+    for group in own, *own.parents:
+        with suppress(OSError, ValueError):  # no limit is written "max", or -1
+            texts = (Path("/sys/fs/cgroup", group, name).read_text() for name in names)
+            if min(numbers := [int(word) for text in texts for word in text.split()]) > 0:
+                yield numbers
 
 
 def require_memory(needed: float, available: float, place: str = "this machine") -> None:

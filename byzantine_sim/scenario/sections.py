@@ -89,6 +89,7 @@ class EngineSettings:
     resources: dict[str, Annotated[float, Ge(0)]] | None = None
     checkpoint_seconds: Annotated[float, Ge(0)] = 5.0
     retries: Annotated[int, Ge(0)] = 3
+    wait_seconds: Annotated[float, Ge(0)] = 600.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,13 +16,15 @@ def seed_of(*key: int) -> int:
 
 @contextmanager
 def seeded(seed: int, cuda: bool = False) -> Iterator[None]:
-    """All of them start from ``seed``, and are afterwards as they were."""
+    """All of them start from ``seed``, and are afterwards as they were. ``cuda`` adds the GPU's."""
     import torch
 
-    with TURN, torch.random.fork_rng(devices=None if cuda else []):
+    with TURN, torch.random.fork_rng(devices=[torch.cuda.current_device()] if cuda else []):
         python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
         try:
-            (torch if cuda else torch.default_generator).manual_seed(seed)
+            torch.default_generator.manual_seed(seed)
+            if cuda:
+                torch.cuda.manual_seed(seed)
             random.seed(seed)
             np.random.seed(seed)  # noqa: NPY002
             yield

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from byzantine_sim.workers.data import nests
 from byzantine_sim.workers.data.dataset import Array, Samples
 from byzantine_sim.workers.problems.pytorch.copying import copied
 from byzantine_sim.workers.problems.pytorch.cuts import in_strides
+from byzantine_sim.workers.problems.pytorch.devices import MovingStrays
 from byzantine_sim.workers.problems.pytorch.feed import Call, Feed
 
 _STATISTICS_BATCH, _STATISTICS_BATCHES = 250, 40
@@ -36,6 +38,7 @@ class Replica:
     def __init__(self, learner: Learner, device: str = "cpu", shared: tuple[Any, ...] = ()) -> None:
         self._learner, self.device, loss = learner, device, learner.loss
         self.feed = learner.feed
+        self._moving: Any = nullcontext() if device == "cpu" else MovingStrays(device)
         self.model = copied(learner.model).to(device)
         self.criterion = copied(loss, shared).to(device) if isinstance(loss, nn.Module) else loss
         self.gives_model = _takes_model(loss)
@@ -53,10 +56,12 @@ class Replica:
         return self.feed(x, y, steady).to(self.device)
 
     def outputs(self, call: Call) -> Any:
-        return self.model(*call.arguments, **call.keywords)
+        with self._moving:
+            return self.model(*call.arguments, **call.keywords)
 
     def loss(self, outputs: Any, targets: Any) -> Any:
-        return self.criterion(outputs, targets, **self._with_model)
+        with self._moving:
+            return self.criterion(outputs, targets, **self._with_model)
 
     def loss_of(self, call: Call, pull: float = 1) -> Tensor:
         """``pull`` scales the gradient that passes through the outputs, and not a penalty's."""

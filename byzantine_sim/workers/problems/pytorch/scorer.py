@@ -37,10 +37,10 @@ class Scoring:
     seed: int
     masses: dict[tuple[bool, bytes], float] = field(default_factory=dict)
 
-    def draws(self, *key: int) -> AbstractContextManager[None]:
+    def draws(self, *key: int, device: str = "cpu") -> AbstractContextManager[None]:
         if not self.random:
             return nullcontext()
-        return draws.seeded(draws.seed_of(self.seed, *b"dropout", *key))
+        return draws.seeded(draws.seed_of(self.seed, *b"dropout", *key), cuda=device != "cpu")
 
     def masses_of(self, samples: Samples, parts: list[Array], test: bool = False) -> Array:
         """Each part's share of what a weighted loss divides by. Measured once, at the start."""
@@ -62,7 +62,7 @@ class Scorer:
 
         def prepare() -> dict[str, Any]:
             replica = self._new_replica()
-            with scoring.draws(0, 0):
+            with scoring.draws(0, 0, device=device):
                 replica.recompute_statistics(train)
             self._statistics = [layer.state_dict() for layer in batch_norms(replica.model)]
             # Taken first, since a model's own eval() may merge weights, as LoRA's does.
@@ -70,7 +70,7 @@ class Scorer:
             self._replicas = [replica.evaluating()]
             self._penalty = 0.0  # which every batch's sum has, and the whole only once
             if scoring.law.penalised:
-                with scoring.draws(0, 0):
+                with scoring.draws(0, 0, device=device):
                     self._penalty = Gauge(replica, train).penalty_of_sum()
             return state
 
@@ -155,7 +155,7 @@ class Scorer:
         def work(lane: int) -> None:
             replica = self._replicas[lane]
             for i in range(lane, len(batches), width):
-                with self._scoring.draws(0, i):
+                with self._scoring.draws(0, i, device=self._device):
                     call = replica.call(samples.x[batches[i]], samples.y[batches[i]])
                     results[i] = use(replica, replica.outputs(call), call.targets)
 

@@ -58,7 +58,7 @@ class _Recorder(TorchFunctionMode):
 def trace(replica: Replica, call: Call) -> Trace:
     with draws.seeded(0):
         before = _state(replica)
-        with _Recorder() as recorder:  # type: ignore[no-untyped-call]
+        with _Recorder() as recorder:
             loss = replica.loss_of(call)
         return Trace(call, recorder.steps, loss, stateless=_state(replica) == before)
 
