@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow compat lint docs bench
+.PHONY: demo test test-slow test-oldest compat lint docs bench
 
 demo: .venv/installed
 	$(BIN)/byzantine-sim reproduce linear
@@ -11,6 +11,9 @@ test: .venv/installed
 
 test-slow: .venv/installed
 	$(BIN)/pytest -m slow
+
+test-oldest: .oldest/installed
+	.oldest/bin/pytest -n 2 --dist loadfile
 
 compat: .venv/installed
 	$(BIN)/python -m compat $(CASES)
@@ -30,4 +33,11 @@ bench: .venv/installed
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+# Every dependency but the tools of [dev] at its lower bound.
+.oldest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear .oldest
+	sed -n '/^dependencies/,/^dev/ s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > .oldest/bounds.txt
+	.oldest/bin/pip install --quiet --constraint .oldest/bounds.txt --editable '.[dev]'
 	touch $@

@@ -37,7 +37,8 @@ def main() -> int:
     problems = _show([d for d in every if not excuses(d, CORRECTIONS)])
     for correction in CORRECTIONS:
         if count := sum(bool(excuses(difference, [correction])) for difference in every):
-            print(f"Corrected in {count:,} places: {correction.reason}")
+            within = f", within {correction.tolerance:g}" if correction.tolerance else ""
+            print(f"Corrected in {count:,} places{within}: {correction.reason}")
         elif not chosen:
             print(f"This correction excuses nothing, so remove it: {correction.reason}")
             problems += 1

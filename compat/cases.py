@@ -17,6 +17,7 @@ class Case:
     overrides: Table = field(default_factory=dict)
     predict: bool = True  # off where the critical p is slow to find; summaries hold all the rest
     report: bool = False  # whether resuming draws the report too
+    in_full: bool = False  # whether arrays are compared entry by entry, as a tolerance needs
 
 
 def _cases(*settings: Table) -> Table:
@@ -52,10 +53,10 @@ def _own_objects(wrong: bool) -> Table:
 
     pairs, head, errors = TensorDataset(x, y), nn.Linear(4, 3), nn.MSELoss()
     right = (
-        case(pairs, nn.Dropout(0.2), head, loss=nn.CrossEntropyLoss()),
+        case(pairs, nn.Dropout(0.2), nn.ELU(), head, loss=nn.CrossEntropyLoss()),
         case({"name": "torch-dataset", "train": pairs, "test": pairs}, nn.BatchNorm1d(4), head),
-        case(TensorDataset((x > 0).byte(), y + 1), head, loss=nn.CrossEntropyLoss()),
-        case(TensorDataset(x.double(), y.float()[:, None]), head),
+        case(TensorDataset((x > 0).byte(), y + 1), nn.ELU(), head, loss=nn.CrossEntropyLoss()),
+        case(TensorDataset(x.double(), y.float()[:, None]), nn.ELU(), head),
         case([x, x[:, :1]], nn.Linear(4, 1), nn.Flatten(0), loss=errors),
         case([x.numpy(), np.array(list("cab"))[y]]),
     )
@@ -70,6 +71,21 @@ def _own_objects(wrong: bool) -> Table:
         case(TensorDataset(x, torch.arange(300) % 2), nn.BatchNorm1d(4), head),
     )
     return {"rounds": 5, "workers": {"count": 3}, "sweep": _cases(*(misread if wrong else right))}
+
+
+def _with_shortcuts() -> Table:
+    """The user's own dense and convolutional networks, which the release left to autograd."""
+    import torch
+    from torch import nn
+    from torch.utils.data import TensorDataset
+
+    torch.manual_seed(0)
+    data = TensorDataset(torch.randn(90, 2, 6, 6), torch.arange(90) % 3)
+    dense = nn.Flatten(), nn.Linear(72, 5), nn.Tanh(), nn.Dropout(0.2), nn.Linear(5, 3)
+    convolution = nn.Conv2d(2, 4, 3), nn.ReLU(), nn.MaxPool2d(2), nn.Dropout(0.2), nn.Flatten()
+    models = nn.Sequential(*dense), nn.Sequential(*convolution, nn.Linear(16, 3))
+    cases = ({"problem": {"name": "torch", "model": model}, "data": data} for model in models)
+    return {"rounds": 5, "workers": {"count": 3}, "link": {"p": 0.3}, "sweep": _cases(*cases)}
 
 
 _OWN = "compat.own_code"
@@ -208,6 +224,7 @@ CASES = {
     "live-objects": Case(_live_model),
     "own-objects": Case(lambda: _own_objects(wrong=False), predict=False),
     "misread-objects": Case(lambda: _own_objects(wrong=True), predict=False),
+    "shortcuts": Case(_with_shortcuts, predict=False, in_full=True),
     # On actors all trials advance together, so one interruption leaves a checkpoint of each.
     "actors": Case({**_SMALL, "sweep": _STATEFUL}, {"engine.name": "ray"}, predict=False),
 }

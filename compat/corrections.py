@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 class Correction(NamedTuple):
     """``places`` are shell patterns for the paths that ``make compat`` prints, such as
-    ``"run/bursts/*/final/loss"``.
+    ``"run/bursts/*/final/loss"``. With a ``tolerance``, only numbers may differ there, and only by
+    so much, absolutely or as a share. A hash of such numbers may then differ too.
     """
 
     reason: str
     places: tuple[str, ...]
+    tolerance: float | None = None
 
 
 def _in(cases: str, keys: str) -> tuple[str, ...]:
@@ -85,5 +87,10 @@ CORRECTIONS: tuple[Correction, ...] = (
             for part in ("run", "resume")
             for place in ("trials/11/*/admitted", "trials/11/truth/links", "metrics.csv/admitted*")
         ),
+    ),
+    Correction(
+        "Shortcuts round a user's dense or convolutional network otherwise than plain autograd.",
+        _in("shortcuts", "x x_sha256 state_dict loss angle"),
+        tolerance=1e-5,
     ),
 )

@@ -1,5 +1,6 @@
 """Where the working tree's facts depart from the release's, and which corrections excuse that."""
 
+import math
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
@@ -34,4 +35,13 @@ def excuses(difference: Difference, corrections: Sequence[Correction]) -> list[C
     """
     if difference.path.startswith(("load/", "interface/")):
         return []
-    return [c for c in corrections if any(fnmatchcase(difference.path, p) for p in c.places)]
+    placed = (c for c in corrections if any(fnmatchcase(difference.path, p) for p in c.places))
+    return [c for c in placed if c.tolerance is None or _is_within(difference, c.tolerance)]
+
+
+def _is_within(difference: Difference, tolerance: float) -> bool:
+    try:  # a cell of a CSV file is a number in quotes
+        released, now = (float(text.strip("'")) for text in difference[1:])
+    except ValueError:
+        return difference.path.endswith("/x_sha256")
+    return math.isclose(released, now, rel_tol=tolerance, abs_tol=tolerance)

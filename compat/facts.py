@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 
 import byzantine_sim as bs
 from byzantine_sim.cli import app
+from compat.cases import CASES
 
 _OF_THE_MACHINE = ("seconds", "processes", "versions")
 
@@ -77,8 +78,9 @@ def _of_trial(trial: bs.Trial, folder: Path) -> dict[str, Any]:
     tables = {"metrics": trial.metrics, "truth": trial.truth}
     if (folder / "trials" / trial.summary["id"] / "state_dict.npz").exists():
         tables["state_dict"] = trial.state_dict()
-    facts = {name: {k: digest(v) for k, v in table.items()} for name, table in tables.items()}
-    return facts if trial.status == "unfinished" else {**facts, "x": digest(trial.x)}
+    shown = (lambda values: np.asarray(values).tolist()) if CASES[folder.name].in_full else digest
+    facts = {name: {k: shown(v) for k, v in table.items()} for name, table in tables.items()}
+    return facts if trial.status == "unfinished" else {**facts, "x": shown(trial.x)}
 
 
 def _of_export(thing: Any) -> dict[str, Any]:

@@ -43,6 +43,7 @@ class Progress:
     x: Array
     error: str | None = None
     stopped: str = ""  # why it finished early, if it did
+    shortcut: str | None = None  # as in Objective
     scores: list[dict[str, float]] = field(default_factory=list)  # since the last history
     history: History | None = None
     state: dict[str, Any] | None = None
@@ -84,6 +85,7 @@ class Recorder:
     def record(self, segment: Segment) -> Progress:
         began = perf_counter()
         progress = Progress(segment.trial, segment.status, segment.rounds, segment.x, segment.error)
+        progress.shortcut = self._objective.shortcut
         try:
             with np.errstate(all="ignore"):
                 for t, x in segment.snapshots:

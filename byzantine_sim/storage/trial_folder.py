@@ -209,6 +209,7 @@ class TrialFolder:
             "status": progress.status,
             **({"error": progress.error} if progress.error else {}),
             **({"stopped": progress.stopped} if progress.stopped else {}),
+            **({"shortcut": progress.shortcut} if progress.shortcut else {}),
             "rounds": progress.rounds,
             "final": final,
             "messages": {key: totals[key] for key in _MESSAGES},

@@ -53,6 +53,22 @@ def test_a_correction_excuses_its_own_places_and_never_a_misread_folder_or_a_los
     assert excused("load/bursts/finished/x") == excused("interface/exports/run") == []
 
 
+@pytest.mark.parametrize(
+    ("key", "now", "excused"),
+    [
+        ("loss", "2.000001", True),
+        ("loss", "'2.000001'", True),
+        ("loss", "2.001", False),
+        ("loss", "nan", False),
+        ("loss", "missing", False),
+        ("x_sha256", "'c0ffee'", True),
+    ],
+)
+def test_a_tolerance_excuses_only_numbers_within_it_and_their_hash(key, now, excused):
+    rounding = Correction("why", ("run/*",), tolerance=1e-5)
+    assert bool(excuses(Difference(f"run/{key}", "2.0", now), [rounding])) == excused
+
+
 @pytest.fixture
 def tree(tmp_path):
     """A copy of the working tree, with no history."""

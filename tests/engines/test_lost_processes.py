@@ -85,6 +85,7 @@ def test_retries_are_bounded_and_a_trial_that_kills_its_process_fails_alone(engi
     assert "Gave up" in deadly.error
 
 
-def test_too_few_resources_are_named():
-    with pytest.raises(bs.InputError, match=r"too few resources .* 1 GPU"):
+def test_too_few_resources_are_named_without_waiting_for_an_autoscaler(caplog):
+    with pytest.raises(bs.InputError, match=r"too few resources .* 1 GPU.* add nodes.$"):
         bs.run({"problem": "l1"}, {"engine.resources": {"GPU": 1}})
+    assert "autoscaler" not in caplog.text

@@ -27,6 +27,17 @@ class Remembering:
         return -self.seen[len(self.seen) // 2][0] + view.rng.normal()
 
 
+class Hoarding:
+    """A rule that keeps the very matrices that it is given."""
+
+    def __init__(self):
+        self.seen = []
+
+    def __call__(self, rows):
+        self.seen.append(rows)
+        return rows.mean(axis=0) + self.seen[len(self.seen) // 2][0]
+
+
 def crash(rows):
     raise KeyError("the user's own mistake")
 
@@ -38,6 +49,16 @@ def cases(blobs):
     ]
     logistic = {"problem": "logistic", "data": blobs, "workers.partition": "dirichlet"}
     sealed = {"link.authenticate": True, "link.stolen_keys": 3, "link.scope": "message"}
+    # Large enough for the messages to lie in shared memory.
+    wide = {"problem.dimension": 900, "problem.samples": 33, "rounds": 8, "workers.momentum": 0.5}
+    shared = [
+        {**wide, "link.scope": "message", "server.aggregate": ["nnm", "trimmed-mean"]},
+        {**wide, "link.attack": Remembering, "link.p": 0.6},
+        {**wide, "server.aggregate": Hoarding},
+        {**wide, "link.attack": "replay", "link.loss": 0.2, "link.delay": 2},
+        {**wide, **sealed, "link.direction": "both", "link.attack": "gaussian"},
+        {**wide, "workers.count": 30, "workers.participation": 0.4, "workers.local_steps": 2},
+    ]
     others = [
         {"server.optimizer": "adam"},
         {
@@ -68,7 +89,7 @@ def cases(blobs):
         },
         {"server.aggregate": crash},
     ]
-    return [{"name": str(i), **case} for i, case in enumerate(scopes + others)]
+    return [{"name": str(i), **case} for i, case in enumerate(scopes + shared + others)]
 
 
 def assert_same(ours, theirs):
@@ -90,7 +111,7 @@ def sweep(blobs):
 @pytest.fixture(scope="module")
 def expected(inline, sweep):
     result = inline(sweep)
-    assert [t.status for t in result.trials] == ["finished"] * 13 + ["diverged", "failed"]
+    assert [t.status for t in result.trials] == ["finished"] * 19 + ["diverged", "failed"]
     return result
 
 

@@ -77,6 +77,13 @@ def test_workers_on_both_nodes_get_the_drivers_plugin_and_data(cluster, shell):
     assert (trial["status"], trial["x_sha256"]) == ("finished", here["x_sha256"])
 
 
+def test_large_messages_cross_nodes_that_share_no_memory(cluster, shell):
+    scenario = 'rounds = 6\nproblem = { name = "l1", dimension = 9000 }\nlink.scope = "message"'
+    (shell.folder / "wide.toml").write_text(f"{scenario}\nlink.p = 0.3\nworkers.momentum = 0.5")
+    [trial], [here] = shell.trials("wide.toml", **cluster.exports), shell.inline_trials("wide.toml")
+    assert (len(worker_nodes(trial)), trial["x_sha256"]) == (2, here["x_sha256"])
+
+
 def test_an_inline_sweep_fans_out_as_tasks(cluster, shell):
     shell.environment |= NO_BYTECODE
     sweep = ("study.toml", "--set=sweep.seed=[0,1,2,3,4,5]")
