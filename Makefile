@@ -35,9 +35,9 @@ bench: .venv/installed
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
 
-# Every dependency but the tools of [dev] at its lower bound.
+# Every dependency but the tests' own at its lower bound.
 .oldest/installed: pyproject.toml
 	$(PYTHON) -m venv --clear .oldest
-	sed -n '/^dependencies/,/^dev/ s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > .oldest/bounds.txt
-	.oldest/bin/pip install --quiet --constraint .oldest/bounds.txt --editable '.[dev]'
+	sed -n '/^dependencies/,/^test/ s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > .oldest/bounds.txt
+	.oldest/bin/pip install --quiet --constraint .oldest/bounds.txt --editable '.[test]'
 	touch $@

@@ -75,8 +75,8 @@ def cause_of_death(error: BaseException) -> str:
         if not isinstance(error.cause, RayError):
             raise RunError(f"A process of the run raised an error:\n{error}") from error
         error = error.cause
+    if isinstance(error, OutOfMemoryError):  # its text lists other processes too
+        return "A process was ended by Ray, because its node ran out of memory."
     role = next((r for r in ("Master", "Link", "Worker") if f"{r}Actor" in str(error)), None)
     who = f"A {role.lower()} actor" if role else "A process"
-    if isinstance(error, OutOfMemoryError):
-        return f"{who} was ended by Ray, because its node ran out of memory."
     return f"{who} was lost ({type(error).__name__})."

@@ -1,8 +1,9 @@
-# A cluster that stays up. Needs KubeRay 1.6 or newer, and `image` set to where you pushed yours.
+# A cluster that stays up, and has workers only while runs need them. Needs KubeRay 1.6 or newer,
+# and `image` set to where you pushed yours.
 #
 #   kubectl apply -f results.yaml -f raycluster.yaml
 #   HEAD=$(kubectl get pod -o name -l ray.io/cluster=byzantine-sim,ray.io/node-type=head)
-#   kubectl exec $HEAD -- byzantine-sim run paper-linear --out /results/paper-linear
+#   kubectl exec $HEAD -- byzantine-sim run paper-linear --set engine.actors=4 --out /results/paper-linear
 #
 # KubeRay sets RAY_ADDRESS in the pod, so the run joins this cluster.
 apiVersion: ray.io/v1
@@ -13,13 +14,17 @@ spec:
   rayVersion: "2.61.0"
   authOptions:
     mode: token # KubeRay makes a Secret, and gives it to every Ray container
+  enableInTreeAutoscaling: true
+  autoscalerOptions:
+    version: v2
+    idleTimeoutSeconds: 120
   headGroupSpec:
     serviceType: ClusterIP
     rayStartParams:
       num-cpus: "0" # kept for the driver, the master and the link
     template:
       spec:
-        automountServiceAccountToken: false
+        automountServiceAccountToken: true # the autoscaler, in this pod, adds and removes workers
         securityContext:
           runAsNonRoot: true
           runAsUser: 1000
@@ -39,8 +44,8 @@ spec:
               claimName: byzantine-sim-results
   workerGroupSpecs:
     - groupName: workers
-      replicas: 2
-      minReplicas: 1
+      replicas: 0
+      minReplicas: 0
       maxReplicas: 100
       rayStartParams: {}
       template:

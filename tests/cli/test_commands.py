@@ -121,3 +121,10 @@ def test_reproduce_without_mnist_says_how_to_supply_it_and_does_the_rest(cli, mo
     assert holds["gd does not converge"] is None  # at the paper's step it fails by itself
     assert holds["tuned, gd does not converge"] in (True, False)
     assert cli("reproduce", "logistic").exit_code == 2
+
+
+@pytest.mark.parametrize("command", ["run", "resume", "report", "reproduce", "predict", "show"])
+def test_each_command_has_its_help(cli, command):
+    """Typer before 0.16 fails here with a newer Click."""
+    outcome = cli(command, "--help")
+    assert (outcome.exit_code, outcome.stdout[:6]) == (0, "Usage:")

@@ -52,8 +52,7 @@ def kill_at(monkeypatch, victims):
     ("problem", "roles"),
     [
         ("logistic", ["workers", "link", "master"]),
-        ({"name": "torch", "model": "mlp"}, ["workers"]),
-        pytest.param({"name": "torch", "model": "mlp"}, ["link", "master"], marks=pytest.mark.slow),
+        pytest.param("torch", ["workers", "link", "master"], marks=pytest.mark.slow),
     ],
 )
 def test_killed_actors_are_replaced_and_nothing_changes(

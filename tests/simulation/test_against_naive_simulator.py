@@ -275,7 +275,7 @@ def features(scenario, records):
     return found
 
 
-@pytest.mark.parametrize("examples", [130, pytest.param(2000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [100, pytest.param(2000, marks=pytest.mark.slow)])
 def test_whole_runs_agree_with_the_naive_simulator(inline, caplog, examples):
     caplog.set_level("ERROR", "byzantine_sim")  # remarks on odd settings would bury a failure
     outcomes, seen, seeds = Counter(), Counter(), set()

@@ -62,6 +62,7 @@ def command_in_comment(text):
     return command
 
 
+@pytest.mark.slow
 def test_the_compose_commands_run(site, shell, deploy):
     text = (deploy / "compose.yaml").read_text()
     services = yaml.safe_load(text)["services"]
@@ -110,8 +111,14 @@ def start_as_kuberay_does(site, spec, *head_options):
 def test_the_three_files_agree_so_that_one_run_covers_them(deploy):
     text = (deploy / "kuberay" / "raycluster.yaml").read_text()
     job = yaml.safe_load((deploy / "kuberay" / "rayjob.yaml").read_text())["spec"]
-    assert job["rayClusterSpec"] == yaml.safe_load(text)["spec"]
-    assert job["entrypoint"] == command_in_comment(text)
+    standing = yaml.safe_load(text)["spec"]
+    for spec in standing, job["rayClusterSpec"]:  # only the standing one autoscales
+        for key in "enableInTreeAutoscaling", "autoscalerOptions":
+            spec.pop(key, None)
+        del spec["headGroupSpec"]["template"]["spec"]["automountServiceAccountToken"]
+        spec["workerGroupSpecs"][0] |= {"replicas": None, "minReplicas": None}
+    assert job["rayClusterSpec"] == standing
+    assert job["entrypoint"] == command_in_comment(text).replace(" --set engine.actors=4", "")
     assert job["entrypoint"] == command_in_comment((deploy / "compose.yaml").read_text())
 
 

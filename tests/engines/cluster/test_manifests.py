@@ -68,6 +68,14 @@ def test_a_manifest_has_a_token_and_fits_the_image_and_the_claim(text, deploy):
     assert f"--out {mount['mountPath']}/" in text
 
 
+def test_the_standing_cluster_autoscales_and_its_autoscaler_can_reach_kubernetes(deploy):
+    spec = yaml.safe_load((deploy / "kuberay" / "raycluster.yaml").read_text())["spec"]
+    [workers] = spec["workerGroupSpecs"]
+    assert spec["enableInTreeAutoscaling"]
+    assert spec["headGroupSpec"]["template"]["spec"]["automountServiceAccountToken"]
+    assert not workers["template"]["spec"]["automountServiceAccountToken"]
+
+
 def test_compose_demands_a_token_and_publishes_no_port(deploy):
     for service in yaml.safe_load((deploy / "compose.yaml").read_text())["services"].values():
         assert not {"ports", "network_mode"} & service.keys()

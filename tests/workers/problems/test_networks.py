@@ -93,7 +93,7 @@ def test_the_thread_count_changes_no_bit(inline, scenario, monkeypatch):
 
 
 def test_the_thread_count_reaches_the_workers_and_changes_no_bit(inline, scenario, monkeypatch):
-    model, hashes = nn.Sequential(nn.Linear(6, 8), nn.Tanh(), nn.Linear(8, 3)), set()
+    model, hashes = nn.Sequential(nn.Linear(6, 8), nn.GELU(), nn.Linear(8, 3)), set()
     lanes, spread = [], threads.spread
     monkeypatch.setattr(threads, "spread", lambda w, n: lanes.append(n) or spread(w, n))
     for count in 1, 3:

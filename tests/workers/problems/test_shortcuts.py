@@ -175,6 +175,15 @@ def test_random_layers_draw_the_same_with_shortcuts_and_on_any_threads(inline, m
     np.testing.assert_allclose(one.x, plain.x, atol=1e-5, rtol=0)
 
 
+def test_threads_share_out_a_dense_stack_and_its_momentum_and_change_no_bit(inline, monkeypatch):
+    torch.manual_seed(0)
+    model, hashes = flat(nn.Linear(72, 2000), nn.ReLU(), nn.Dropout(), nn.Linear(2000, 3)), set()
+    for cores in 1, 3:
+        monkeypatch.setattr(limits, "cores", lambda cores=cores: cores)
+        hashes.add(run(inline, model, MEAN, workers={"count": 7, "momentum": 0.5}).x_sha256)
+    assert len(hashes) == 1
+
+
 def test_only_a_backward_pass_that_may_draw_keeps_to_one_thread(inline, monkeypatch):
     from byzantine_sim.workers.problems.pytorch import gradients
 

@@ -80,7 +80,7 @@ class Replica:
 
     def differentiate(self, loss: Tensor, out: Tensor | None = None) -> Tensor:
         parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        return torch.cat([part.to_dense().reshape(-1).cpu() for part in parts], out=out)
+        return torch.cat([part.detach().to_dense().reshape(-1).cpu() for part in parts], out=out)
 
     def evaluating(self, unmerged: bool = False) -> Self:
         """``unmerged`` skips a model's own ``eval``, which may merge weights as LoRA's does."""
