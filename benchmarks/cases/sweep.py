@@ -22,7 +22,7 @@ def run(options: Options) -> None:
         with Side("ours", cores=cores) as side:
             return side.ask("run", scenario="paper-threshold", overrides=overrides)
 
-    runs = options.alternate(1, {"one": partial(measure, 1), "two": partial(measure, 2)})
+    runs = options.alternate(3, {"one": partial(measure, 1), "two": partial(measure, 2)})
     first, *others = column(runs["one"] + runs["two"], "hashes")
     require(all(other == first for other in others), "The results depend on the core count.")
     one, two = (column(replies, "wall") for replies in runs.values())

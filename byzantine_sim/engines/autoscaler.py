@@ -12,7 +12,7 @@ log = logging.getLogger("byzantine_sim")
 
 _QUIET_SECONDS = 15  # three of an autoscaler's turns, in which it has started no node
 _TELL_SECONDS = 15
-_POLL_SECONDS = 0.25
+_POLL_SECONDS = 0.5
 
 
 def grow(resources: dict[str, float], count: int, patience: float) -> list[str] | None:
@@ -39,10 +39,6 @@ def grow(resources: dict[str, float], count: int, patience: float) -> list[str] 
     finally:
         for group in groups:
             remove_placement_group(group)
-
-
-def exists() -> bool:
-    return _state() != "absent"
 
 
 def _await(groups: list[Any], patience: float) -> list[str]:

@@ -210,6 +210,15 @@ def test_a_shortcut_that_disagrees_with_autograd_is_not_taken(inline, monkeypatc
     assert "shortcut" not in run(inline, model, MEAN).summary
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_layer_that_overwrites_its_input_and_labels_in_a_column(inline, lazy):
+    model = flat(nn.Dropout(inplace=True), nn.Linear(72, 3))
+    data = {"name": "torch-dataset", "train": TensorDataset(X, Y[:, None]), "lazy": lazy}
+    fast, plain = (run(inline, model, MEAN, data, problem__shortcuts=s) for s in (True, False))
+    assert fast.summary["shortcut"] == "dense"
+    np.testing.assert_allclose(fast.x, plain.x, atol=1e-6, rtol=0)
+
+
 def test_a_label_that_the_loss_ignores_is_left_to_autograd(inline):
     model, data = around(F.relu), TensorDataset(X, torch.where(torch.arange(61) == 7, -100, Y))
     fast, plain = (run(inline, model, MEAN, data, problem__shortcuts=s) for s in (True, False))

@@ -90,12 +90,13 @@ class Gradients:
         shape = batch.x.shape[1:]
         if shape not in self._chain_holds:
             replica = self._replica("cpu", 0)
-            lanes.alone(lambda: self._holds(replica, self._call(replica, batch, 0), shape))
+            lanes.alone(lambda: self._holds(replica, batch, 0, shape))
         return self._chain_holds[shape]
 
-    def _holds(self, replica: Replica, call: Call, shape: tuple[int, ...]) -> bool:
+    def _holds(self, replica: Replica, batch: Batch, row: int, shape: tuple[int, ...]) -> bool:
         """A ``forward`` may do something else with a batch of another size."""
         if shape not in self._chain_holds:
+            call = self._call(replica, batch, row)  # its own, since a layer may work in place
             found = chain_in(trace(replica, call), replica.parameters)
             self._chain_holds[shape] = found == self.shortcuts.chain
         return self._chain_holds[shape]
@@ -114,7 +115,7 @@ class Gradients:
         if not self.shortcuts.chain or self._stored_as_fed:
             return False
         features, labels = as_stack(call, out.dtype)
-        if labels.min() < 0 or not self._holds(replica, call, features.shape[1:]):
+        if labels.min() < 0 or not self._holds(replica, batch, row, features.shape[1:]):
             return False
         self._through_chain(x, features, labels, batch, slice(row, row + 1), out)
         return True
