@@ -31,6 +31,7 @@ _FRESH_TOKEN = secrets.token_hex(32)
 # Ray reads these from the environment, where it ignores any that it no longer knows.
 _TUNING = {
     "RAY_max_direct_call_object_size": str(2**20),  # up to here, faster than the object store
+    "RAY_free_objects_batch_size": "1",  # or a checkpoint's pieces pile up in the store
     # Records of every call, for a dashboard that is not started.
     "RAY_enable_metrics_collection": "0",
     "RAY_event_stats": "0",
