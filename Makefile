@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# In the order of the folders: by default the few-test files, which are the slow ones, come last.
+PARALLEL := -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-slow test-oldest compat lint docs bench
 
@@ -7,13 +9,13 @@ demo: .venv/installed
 	$(BIN)/byzantine-sim reproduce linear
 
 test: .venv/installed
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest $(PARALLEL)
 
 test-slow: .venv/installed
 	$(BIN)/pytest -m slow
 
 test-oldest: .oldest/installed
-	.oldest/bin/pytest -n 2 --dist loadfile
+	.oldest/bin/pytest $(PARALLEL)
 
 compat: .venv/installed
 	$(BIN)/python -m compat $(CASES)
