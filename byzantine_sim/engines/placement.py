@@ -82,12 +82,14 @@ def place(
             "Lower engine.actors or engine.resources, or add nodes."
         )
     turns = sorted((i / size, node) for node, size in room.items() for i in range(size))[:count]
-    return on([node for _, node in turns], wanted)
+    return on([node for _, node in turns], wanted, nodes)
 
 
-def on(chosen: Sequence[str], wanted: dict[str, float]) -> list[Placement]:
-    """One on each of these nodes, whose cores those on the same node share out."""
-    nodes, sharing = live_nodes(), Counter(chosen)
+def on(
+    chosen: Sequence[str], wanted: dict[str, float], nodes: dict[str, dict[str, float]]
+) -> list[Placement]:
+    """One on each of the ``chosen`` nodes, whose cores those on the same node share out."""
+    sharing = Counter(chosen)
     cores = {node: int(nodes.get(node, {}).get("CPU", 1)) for node in sharing}
     return [Placement(node, wanted, max(1, cores[node] // sharing[node])) for node in chosen]
 

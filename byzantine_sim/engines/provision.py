@@ -32,7 +32,7 @@ class Provider:
         count = min(asked or placement.capacity(wanted) or 1, most)
         nodes = self._grow(wanted, count)
         if nodes is not None and (len(nodes) == count or (nodes and not asked)):
-            placements = placement.on(nodes, wanted)
+            placements = placement.on(nodes, wanted, placement.live_nodes())
         else:
             placements = self._place(wanted, most, asked, grew=nodes is not None)
         placement.require_vacant(placements)

@@ -124,8 +124,8 @@ class Gradients:
         self, x: Array, features: Array, labels: Array, batch: Batch, rows: slice, out: Array
     ) -> None:
         assert self.shortcuts.chain
-        workers = batch.workers[rows].tolist() if self._random else []
-        seeds = [draws.seed_of(self._seed, *b"dropout", worker, batch.draw) for worker in workers]
+        drawing = range(rows.start, rows.stop) if self._random else ()
+        seeds = [self._seed_of(b"dropout", batch, row) for row in drawing]
         with np.errstate(all="ignore"):
             chain_gradients(self.shortcuts.chain, x, features, labels, seeds, out[rows])
 
@@ -134,8 +134,10 @@ class Gradients:
     ) -> AbstractContextManager[None]:
         if not needed:
             return nullcontext()
-        seed = draws.seed_of(self._seed, *role, int(batch.workers[row]), batch.draw)
-        return draws.seeded(seed, cuda=replica.device != "cpu")
+        return draws.seeded(self._seed_of(role, batch, row), cuda=replica.device != "cpu")
+
+    def _seed_of(self, role: bytes, batch: Batch, row: int) -> int:
+        return draws.seed_of(self._seed, *role, int(batch.workers[row]), batch.draw)
 
     def _replica(self, device: str, lane: int) -> Replica:
         if (device, lane) not in self._replicas:
