@@ -32,10 +32,10 @@ Report = Annotated[bool, typer.Option(help="Draw the figures and report.html.")]
 
 
 class Metric(StrEnum):
-    distance = "distance"
-    loss = "loss"
-    accuracy = "accuracy"
     robust_accuracy = "robust_accuracy"
+    distance = "distance"
+    accuracy = "accuracy"
+    loss = "loss"
 
 
 def _overrides(settings: Iterable[str] | None, address: str | None = None) -> dict[str, Any]:
@@ -75,8 +75,9 @@ def reproduce(
     experiments: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[linear|logistic|threshold|bucketing|rlr]...",
-            help="Default: the first three, which are the paper's. The tables take hours.",
+            metavar="NAME",
+            help="The paper's linear, logistic and threshold, which are the default; or the "
+            "published tables bucketing and rlr, which take hours.",
         ),
     ] = None,
     data: Annotated[
@@ -88,7 +89,7 @@ def reproduce(
     as_json: Json = False,
     address: Address = None,
 ) -> None:
-    """Draw the paper's figures and test its claims, or measure a published table."""
+    """Reproduce published figures, and test their claims."""
     with command(as_json) as terminal:
         from byzantine_sim.cli.reproduction import reproduce
         from byzantine_sim.cli.runs import new_folder
@@ -148,7 +149,7 @@ def predict(scenario: Source, settings: Set = None, as_json: Json = False) -> No
 def breakdown(
     scenario: Source,
     settings: Set = None,
-    metric: Annotated[Metric | None, typer.Option(help="Default: distance, if known.")] = None,
+    metric: Annotated[Metric | None, typer.Option(help="Default: the first that applies.")] = None,
     target: Annotated[
         float | None, typer.Option(help="Converged means a metric this good. Distance is squared.")
     ] = None,

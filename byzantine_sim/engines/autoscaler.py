@@ -45,8 +45,8 @@ def _await(groups: list[Any], patience: float) -> list[str]:
     began = active = time.monotonic()
     told, nodes = began - _TELL_SECONDS + 1, {}
     while True:
-        for group in (group for group in groups if group not in nodes):
-            if (entry := placement_group_table(group))["state"] == "CREATED":
+        for group in groups:
+            if group not in nodes and (entry := placement_group_table(group))["state"] == "CREATED":
                 nodes[group], active = entry["bundles_to_node_id"][0], time.monotonic()
         now = time.monotonic()
         if len(nodes) == len(groups) or now - began > patience:

@@ -14,6 +14,7 @@ from byzantine_sim.report import canvas
 from byzantine_sim.report.bands import MANY_SEEDS, Band, bound
 from byzantine_sim.report.canvas import INK, SMALL, Picture, fitted, line_style, spaced
 from byzantine_sim.report.scale import Scale, is_linear, joined
+from byzantine_sim.storage.run_folder import attack_rounds
 from byzantine_sim.studies.comparison import axes, mishaps
 from byzantine_sim.studies.groups import ATTACK, Group, metric_name, worst_value
 
@@ -121,7 +122,7 @@ def round_axis(ax: Axes, bands: Sequence[Band], log: bool) -> None:
 
 def _attack_edges(among: Sequence[Group]) -> set[int]:
     """The rounds after which an attack starts or stops, within the run."""
-    windows = ((g.trials[0], g.trials[0].summary.get("attack_rounds", [1, None])) for g in among)
+    windows = ((g.trials[0], attack_rounds(g.trials[0].summary)) for g in among)
     return {
         t for trial, (start, stop) in windows for t in (start - 1, stop) if t and t < trial.rounds
     }

@@ -14,7 +14,7 @@ from byzantine_sim.server.master import Master, Recipe
 from byzantine_sim.server.numerics.vectors import Array, all_finite
 from byzantine_sim.server.screening import screen
 from byzantine_sim.simulation.ledger import Ledger, Schedule
-from byzantine_sim.simulation.poison import Poison
+from byzantine_sim.simulation.poisoned_momentum import PoisonedMomentum
 from byzantine_sim.workers.group import Training, WorkerGroup
 from byzantine_sim.workers.poisoning import Poisoning
 from byzantine_sim.workers.shards import Shards
@@ -152,9 +152,9 @@ class WorkerEnd:
         self._ids = np.arange(self._first, self._stop)
         self._group = WorkerGroup(training, shards)
         self._twins = WorkerGroup(training, shards, spec.poisoning) if spec.poisoning else None
-        self._poison: Poison | None = None
+        self._poison: PoisonedMomentum | None = None
         if spec.poisonable and self._group.momentum is not None:
-            self._poison = Poison(self._group.momentum, training.momentum)
+            self._poison = PoisonedMomentum(self._group.momentum, training.momentum)
         if momenta is not None:
             for own, saved in zip(self._momenta(), momenta, strict=True):
                 own[...] = saved

@@ -127,12 +127,9 @@ class LinkHost:
     def _deliver(
         self, trial: str, broadcast: Broadcast, count: int, groups: Sequence[PerTrial]
     ) -> Delivery | Failure:
-        messages = []
-        for group in groups:
-            if type(message := group[trial]) is Failure:
-                return message
-            if message is not None:
-                messages.append(message)
+        messages = [message for group in groups if (message := group[trial]) is not None]
+        if failure := _failure(messages):
+            return failure
         if broadcast.worker_state is not None:
             self._foresights[trial].brief(self._links[trial], broadcast)
         return self._links[trial].send_up(broadcast, messages[:count], messages[count:])

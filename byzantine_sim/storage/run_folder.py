@@ -15,6 +15,7 @@ from byzantine_sim.storage.files import DRAFT, read_json, replacing, require_kno
 from byzantine_sim.storage.trial_folder import COLUMNS, TrialFolder, column
 
 _LOCK = ".lock"
+THROUGHOUT = [1, None]  # the attack's rounds, where a summary names none
 OWN_FILES = {"scenario.toml", "summary.json", "metrics.csv", "report.html", "figures", "trials"}
 
 
@@ -33,6 +34,12 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def attack_rounds(entry: dict[str, Any]) -> tuple[int, int | None]:
+    """A trial's ``link.start`` and ``link.stop``."""
+    start, stop = entry.get("attack_rounds", THROUGHOUT)
+    return start, stop
 
 
 def every_entry(summary: dict[str, Any]) -> Iterator[dict[str, Any]]:

@@ -13,7 +13,7 @@ from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.simulation.recording import PHASES
 from byzantine_sim.storage import FORMAT
 from byzantine_sim.storage.files import to_json, write_text
-from byzantine_sim.storage.run_folder import every_entry
+from byzantine_sim.storage.run_folder import THROUGHOUT, every_entry
 from byzantine_sim.storage.trial_folder import TrialFolder
 from byzantine_sim.theory.verdict import assess
 
@@ -76,7 +76,7 @@ def _entry(plan: Plan) -> dict[str, Any]:
         "prediction": asdict(assess(plan)),
         **({"classes": plan.classes} if plan.classes else {}),
         **({"per_worker": True} if plan.measures.per_worker else {}),
-        **({"attack_rounds": window} if window != [1, None] else {}),
+        **({"attack_rounds": window} if window != THROUGHOUT else {}),
         **({"note": plan.note} if plan.note else {}),
         **({"control": _entry(plan.control)} if plan.control else {}),
     }

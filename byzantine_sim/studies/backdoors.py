@@ -8,6 +8,7 @@ import numpy as np
 
 from byzantine_sim.labels import number
 from byzantine_sim.storage.records import Trial
+from byzantine_sim.storage.run_folder import attack_rounds
 from byzantine_sim.studies.fairness import Column, is_attacked
 from byzantine_sim.studies.groups import Group, metric_name
 
@@ -61,7 +62,7 @@ def _decay(group: Group) -> tuple[str, str]:
 
 def _after_the_attack(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
     """The scored rounds counted from ``link.stop``, and the success in them."""
-    stop = trial.summary.get("attack_rounds", [1, None])[1]
+    _, stop = attack_rounds(trial.summary)
     if stop is None or SUCCESS not in trial.final or not trial.summary["prediction"]["p"]:
         return np.empty(0), np.empty(0)
     later = trial.metrics["round"] >= stop

@@ -123,6 +123,10 @@ def test_reproduce_without_mnist_says_how_to_supply_it_and_does_the_rest(cli, mo
     assert cli("reproduce", "logistic").exit_code == 2
 
 
+def test_the_help_cuts_no_command_short(cli):
+    assert "..." not in cli("--help").stdout.partition("Commands:")[2]
+
+
 @pytest.mark.parametrize("command", ["run", "resume", "report", "reproduce", "predict", "show"])
 def test_each_command_has_its_help(cli, command):
     """Typer before 0.16 fails here with a newer Click."""

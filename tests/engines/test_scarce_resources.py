@@ -56,6 +56,18 @@ class TestWithTwoGpus:
         monkeypatch.setattr(limits, "memory", lambda: 2**20)
         assert bs.run(TINY, {"engine.actors": 1}).trials[0].status == "finished"
 
+    def test_a_ray_that_hides_its_autoscaler_is_waited_for_with_a_warning(
+        self, monkeypatch, caplog
+    ):
+        too_many = {"engine.resources": {"GPU": 3}, "engine.wait_seconds": 0.5}
+        with pytest.raises(bs.InputError, match=r"or add nodes\.$"):
+            bs.run(TINY, too_many)
+        assert not caplog.text
+        monkeypatch.delattr("ray.autoscaler.v2.utils.is_autoscaler_v2")
+        with pytest.raises(bs.InputError, match=r"needs more than engine\.wait_seconds = 0\.5"):
+            bs.run(TINY, too_many)
+        assert "does not say whether this cluster can grow" in caplog.text
+
 
 def test_more_than_one_gpu_must_be_whole():
     with pytest.raises(bs.InputError, match="whole number"):

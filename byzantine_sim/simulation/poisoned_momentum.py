@@ -6,7 +6,7 @@ from byzantine_sim.server.aggregation.distances import lengths
 from byzantine_sim.server.numerics.vectors import Array
 
 
-class Poison:
+class PoisonedMomentum:
     """Kept beside a group of workers, out of their sight.
 
     Momentum is a weighted sum of a worker's gradients. ``part`` is the sum of those terms whose
