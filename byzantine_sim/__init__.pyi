@@ -3,11 +3,11 @@ from .api.predicting import Prediction as Prediction
 from .api.predicting import predict as predict
 from .api.results import Result as Result
 from .api.results import load as load
-from .api.running import Score as Score
 from .api.running import resume as resume
 from .api.running import run as run
 from .api.searching import Breakdown as Breakdown
 from .api.searching import breakdown as breakdown
+from .api.watching import Score as Score
 from .errors import InputError as InputError
 from .errors import RunError as RunError
 from .link.messages import Flag as Flag

@@ -4,6 +4,8 @@ import difflib
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
 
 from byzantine_sim.folders import is_ours
 
@@ -36,6 +38,17 @@ def suggestion(word: str, choices: Iterable[str], prefix: str = "") -> str:
     if close:
         return f"Did you mean {prefix}{close[0]}?"
     return f"Choose from {', '.join(choices)}." if choices else "It takes none."
+
+
+def import_extra(module: str, extra: str, user: str, kind: type[Exception]) -> Any:
+    """A library that only some need, or an error of this kind with the line that installs it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise kind(
+            f"{user} needs {module.partition('.')[0]}, which cannot be imported ({error}). "
+            f"Run pip install 'byzantine-sim[{extra}]' to get it."
+        ) from None
 
 
 def causes(error: BaseException) -> list[BaseException]:

@@ -20,7 +20,8 @@ def value_label(value: Any) -> str:
     return str(value)
 
 
-def number(value: float | None) -> str:
+def number(value: float | None, digits: int = 4) -> str:
     if value is None or math.isnan(value):
         return "–"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.4g}"
+    whole = min(1000, 10**digits - 0.5) <= abs(value) < 1e6 and digits < 7
+    return f"{value:,.0f}" if whole else f"{value:.{digits}g}"

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from byzantine_sim.numerics.vectors import Array, read_only
+from byzantine_sim.numerics.vectors import Array, lent
 
 
 class RootSet(Protocol):
@@ -49,7 +49,7 @@ class Root:
         if beta := self._set.momentum:
             before = self._state.get("_root_momentum", 0)
             sent = self._state["_root_momentum"] = (1 - beta) * sent + beta * before
-        return read_only(sent)
+        return lent(sent)
 
     def _point(self, x: ArrayLike) -> Array:
         point = np.asarray(x, self._x.dtype)

@@ -29,6 +29,16 @@ Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Default: a new fo
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
 Address = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Join this Ray cluster.")]
 Report = Annotated[bool, typer.Option(help="Draw the figures and report.html.")]
+Reuse = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="DIR", help="Take the trials that are the same from this run folder."),
+]
+
+
+class Format(StrEnum):
+    markdown = "markdown"
+    latex = "latex"
+    csv = "csv"
 
 
 class Metric(StrEnum):
@@ -54,6 +64,7 @@ def run(
     address: Address = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check and count the trials.")] = False,
     report: Report = True,
+    reuse: Reuse = None,
 ) -> None:
     """Run a scenario, or its sweep."""
     with command(as_json) as terminal:
@@ -61,7 +72,7 @@ def run(
         from byzantine_sim.cli import runs
         from byzantine_sim.scenario.reading import read
 
-        checked = Run(read(scenario, _overrides(settings, address)))
+        checked = Run(read(scenario, _overrides(settings, address)), reuse=reuse or ())
         if dry_run:
             runs.preview(terminal, checked)
         else:
@@ -105,13 +116,14 @@ def resume(
     as_json: Json = False,
     address: Address = None,
     report: Report = True,
+    reuse: Reuse = None,
 ) -> None:
     """Finish an interrupted run, or with --set rounds=N train on."""
     with command(as_json) as terminal:
         from byzantine_sim.api.running import Run, saved_scenario
         from byzantine_sim.cli.runs import run_and_show
 
-        checked = Run(saved_scenario(folder, _overrides(settings, address)))
+        checked = Run(saved_scenario(folder, _overrides(settings, address)), reuse=reuse or ())
         run_and_show(terminal, checked, folder, report)
 
 
@@ -129,6 +141,23 @@ def report(folder: Folder, as_json: Json = False) -> None:
         terminal.say(f"Report: {page}")
         if as_json:
             terminal.json({"report": str(page)})
+
+
+@app.command()
+def table(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR", help="One or more run folders.")],
+    kind: Annotated[Format, typer.Option("--format", case_sensitive=False)] = Format.markdown,
+    digits: Annotated[int, typer.Option(help="Significant digits. CSV has all of them.")] = 3,
+) -> None:
+    """Print a run's table, ready for a paper. Several runs are joined."""
+    with command() as terminal:
+        from byzantine_sim.api.results import load
+        from byzantine_sim.studies.fairness import warnings
+
+        result = load(folders)
+        terminal.verbatim(result.table(kind.value, digits), encoding="utf-8")
+        for warning in warnings(result):
+            terminal.warn(f"Warning: {warning}")
 
 
 @app.command()

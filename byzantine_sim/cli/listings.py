@@ -1,10 +1,10 @@
 """Results as tables in the terminal."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from rich import box
-from rich.table import Column, Table
+from rich.table import Table
 
 from byzantine_sim.api.predicting import Prediction
 from byzantine_sim.api.results import Result
@@ -12,22 +12,21 @@ from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.labels import number, value_label
 from byzantine_sim.scenario.catalogue import catalogue, paragraphs, signature
 from byzantine_sim.simulation.scores import of_kind
-from byzantine_sim.studies import backdoors, comparison, detection, fairness
+from byzantine_sim.studies import backdoors, columns, comparison, detection
 from byzantine_sim.studies.claims import Claim
-from byzantine_sim.studies.groups import Group, metric_name, own_metrics
+from byzantine_sim.studies.columns import Column
+from byzantine_sim.studies.criterion import scored_metric
+from byzantine_sim.studies.groups import Group, own_metrics
 from byzantine_sim.studies.headline import headline
+from byzantine_sim.studies.judging import metric_name
 
 _MOST_ROWS = 40
-_SHOWN = ("loss", "distance_sq", "accuracy", *of_kind("honest"))
-
-
-def _heading(metric: str) -> str:
-    return "loss" if metric == "loss" else metric_name(metric)
 
 
 def _print(terminal: Terminal, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    columns = (Column(heading, overflow="fold") for heading in headings)
-    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for heading in headings:
+        table.add_column(heading, overflow="fold")
     for row in rows[:_MOST_ROWS]:
         table.add_row(*row)
     terminal.out.print(table)
@@ -36,48 +35,35 @@ def _print(terminal: Terminal, headings: Sequence[str], rows: Sequence[Sequence[
 
 
 def show_result(terminal: Terminal, result: Result) -> None:
-    metric = comparison.main_metric(result)
-    if (ranking := comparison.ranking(result)) is not None:
-        shown = [rank.group for rank in ranking]
-        columns = [
-            *[_column("condition", (rank.condition for rank in ranking))]
-            * bool(ranking[0].condition),
-            _column("defence", (rank.defence for rank in ranking)),
-            *fairness.chosen_columns(result, shown),
-            _column(f"worst {_heading(metric)}", (group.median_text(metric) for group in shown)),
-            _column("under", (rank.attack for rank in ranking)),
-            *(backdoors.columns(shown, metric) or fairness.control_columns(shown, metric)),
-        ]
-    else:
-        columns = _settings_columns(result, metric)
-    cells = zip(*(column.cells for column in columns), strict=True)
-    rows = [["\n".join(filter(None, cell)) for cell in row] for row in cells]
-    _print(terminal, [column.heading for column in columns], rows)
+    ranked = comparison.ranking(result)
+    rows = ranked or comparison.standings(result)
+    shown, metric = [row.group for row in rows], rows[0].metric
+    aimed = backdoors.columns(shown, metric)
+    parts = [*columns.names(result, rows), *columns.figures(result, rows), *aimed]
+    if not (ranked and aimed):
+        parts += columns.controls(shown, metric)
+    parts += columns.trouble(rows) if ranked else _further_columns(result, shown, bool(aimed))
+    cells = zip(*(part.cells for part in parts), strict=True)
+    texts = [["\n".join(filter(None, cell)) for cell in row] for row in cells]
+    _print(terminal, [part.heading for part in parts], texts)
     terminal.say(headline(result), "bold")
+    if comparison.beaten(result):
+        terminal.say(columns.ON_BEATEN)
 
 
-def _settings_columns(result: Result, metric: str) -> list[fairness.Column]:
-    """What ``[compare]`` adds stands right after the metric that it is about."""
-    groups = comparison.groups(result)
-    median = "median " * any(len(group.trials) > 1 for group in groups)
-    beside = [*fairness.control_columns(groups, metric), *fairness.written_columns(groups, metric)]
-    beside += (aimed := backdoors.columns(groups, metric))
-    # A tuned table has no room for scores that were not compared.
-    wanted = [m for m in _SHOWN if m == metric or m in of_kind("honest") or not groups[0].choice]
-    wanted = [metric] if aimed or metric not in wanted else wanted
-    wanted += own_metrics(groups)
-    columns = [_column(key, (g.labels[key] for g in groups)) for key in groups[0].settings]
-    columns += fairness.chosen_columns(result, groups)
-    columns.append(_column("status", map(_status, groups)))
-    for each in (m for m in wanted if any(group.has(m) for group in groups)):
-        columns.append(_column(median + _heading(each), (g.median_text(each) for g in groups)))
-        columns += beside if each == metric else []
-    columns += [] if groups[0].choice else detection.columns(groups)
-    return [*columns, _column("corrupted", map(_corrupted, groups))]
-
-
-def _column(heading: str, texts: Iterable[str]) -> fairness.Column:
-    return fairness.Column(heading, [(text, "") for text in texts])
+def _further_columns(result: Result, shown: Sequence[Group], aimed: bool) -> list[Column]:
+    """A comparison has no room for scores that it does not go by."""
+    metric, plain = comparison.main_metric(result), not (shown[0].choice or shown[0].control)
+    wanted = [scored_metric(result), *(() if aimed else of_kind("honest")), *own_metrics(shown)]
+    if plain and not aimed:
+        wanted = ["loss", "distance_sq", "accuracy", *wanted]
+    others = [m for m in dict.fromkeys(wanted) if m != metric and any(g.has(m) for g in shown)]
+    parts = columns.as_written(shown, metric)
+    parts += [Column.of(metric_name(m), (group.text(m) for group in shown)) for m in others]
+    if any(t.status != "finished" or t.stopped for group in shown for t in group.trials):
+        parts.append(Column.of("status", map(_status, shown)))
+    parts += [] if shown[0].choice else detection.columns(shown)
+    return parts + ([Column.of("corrupted", map(_corrupted, shown))] if plain else [])
 
 
 def _status(group: Group) -> str:
@@ -86,7 +72,7 @@ def _status(group: Group) -> str:
 
 
 def _corrupted(group: Group) -> str:
-    sent, hit = (sum(t.messages[key] for t in group.trials) for key in ("sent", "corrupted"))
+    sent, hit = (sum(t.messages.get(key, 0) for t in group.trials) for key in ("sent", "corrupted"))
     return f"{hit / sent:.1%}" if sent else "–"
 
 

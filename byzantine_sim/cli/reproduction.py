@@ -8,7 +8,7 @@ import typer
 from byzantine_sim.api.results import Result
 from byzantine_sim.api.running import Run
 from byzantine_sim.cli.listings import show_claims
-from byzantine_sim.cli.runs import complain_of_failures, watched
+from byzantine_sim.cli.runs import complain_of_failures, show_warnings, watched
 from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.data.dataset import DataUnavailableError
 from byzantine_sim.errors import InputError, causes, suggestion
@@ -55,6 +55,7 @@ def reproduce(
             show_claims(terminal, name, claims)
         else:
             terminal.warn(f"No published figure of {name} is for the runs and rounds scored here.")
+        show_warnings(terminal, result)
         figures = {} if name in TABLES else _draw(terminal, name, result, out)
         found = [claim._asdict() for claim in claims]
         experiments[name] = {"claims": found, **figures, "folder": str(out / name)}

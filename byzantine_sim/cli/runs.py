@@ -13,13 +13,19 @@ import typer
 from rich import progress
 
 from byzantine_sim.api.results import Result
-from byzantine_sim.api.running import Run, Watcher
+from byzantine_sim.api.running import Run
 from byzantine_sim.api.searching import find
+from byzantine_sim.api.watching import Watcher
 from byzantine_sim.cli.listings import show_result
 from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.reading import Scenario
 from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.storage.records import PRUNED
+from byzantine_sim.storage.superseding import trials_are
+from byzantine_sim.studies import fairness
+from byzantine_sim.studies.criterion import scored_metric
+from byzantine_sim.theory.verdict import has_verdict
 
 
 def new_folder(name: str) -> Path:
@@ -41,7 +47,12 @@ def run_and_show(terminal: Terminal, run: Run, out: Path, report: bool) -> None:
         terminal.json(result.summary)
     else:
         show_result(terminal, result)
+    show_warnings(terminal, result)
+    if not terminal.as_json:
         terminal.say(f"Results: {out}")
+        figure = out / "figures" / f"curves-{scored_metric(result)}.png"
+        if report and figure.exists():
+            terminal.say(f"Figure:  {figure}")
         if report:
             terminal.say(f"Report:  {out / 'report.html'}")
     if complain_of_failures(terminal, result):
@@ -51,6 +62,11 @@ def run_and_show(terminal: Terminal, run: Run, out: Path, report: bool) -> None:
 def watched(terminal: Terminal, run: Run, out: Path, report: bool = True) -> Result:
     with _bar(terminal, progress.TaskProgressColumn(), progress.TimeRemainingColumn()) as bar:
         return run.execute(out, report, _Bar(terminal, bar, run.title, out))
+
+
+def show_warnings(terminal: Terminal, result: Result) -> None:
+    for warning in fairness.warnings(result):
+        terminal.warn(f"Warning: {warning}")
 
 
 def complain_of_failures(terminal: Terminal, result: Result) -> bool:
@@ -91,7 +107,7 @@ class _Bar(Watcher):
         self._terminal, self._bar, self._title, self._out = terminal, bar, title, out
         self._task = bar.add_task(title, total=None)
         self._rounds: Counter[str] = Counter()
-        self._total = self._played = 0
+        self._total = self._played = self._reused = 0
 
     def planned(
         self, entries: Sequence[dict[str, Any]], count: int, to_run: Sequence[Plan]
@@ -99,14 +115,33 @@ class _Bar(Watcher):
         super().planned(entries, count, to_run)
         terminal = self._terminal
         terminal.on_interrupt = f"To go on: byzantine-sim resume {shlex.quote(str(self._out))}"
-        terminal.warn(_verdict([entry["prediction"] for entry in entries]))
+        if verdict := _verdict([entry["prediction"] for entry in entries]):
+            terminal.warn(verdict)
         if count > len(entries):
             terminal.warn(
                 f"[compare] makes it {count:,} trials. --set compare=false turns that off."
             )
-        if done := count - len(to_run):
+        if done := count - len(to_run) - self._reused:
             terminal.warn(f"{done:,} of {count:,} trials are in the folder already.")
-        self._total = sum(plan.rounds for plan in to_run)
+        self._expect(to_run)
+
+    def reused(self, count: int) -> None:
+        self._reused += count
+        self._terminal.warn(f"{trials_are(count)} taken from other folders.")
+
+    def widened(self, to_run: Sequence[Plan]) -> None:
+        if to_run:
+            self._terminal.warn(f"{trials_are(len(to_run))} added beyond a grid's edge.")
+        self._expect(to_run)
+
+    def ended(self, result: Result) -> None:
+        """The warnings are left to stand beside the answer."""
+        every = result.every_trial()
+        if pruned := sum(trial.status == PRUNED for trial in every):
+            self._terminal.warn(f"{pruned:,} of {len(every):,} trials could not change a choice.")
+
+    def _expect(self, plans: Sequence[Plan]) -> None:
+        self._total += sum(plan.rounds for plan in plans)
         self._bar.update(self._task, total=self._total)
 
     def note(self, text: str) -> None:
@@ -123,6 +158,9 @@ class _Bar(Watcher):
 
 
 def _verdict(predictions: Sequence[dict[str, Any]]) -> str:
+    """Empty where theory says nothing of any trial."""
+    if not any(map(has_verdict, predictions)):
+        return ""
     if len({(p["verdict"], p["reason"]) for p in predictions}) == 1:
         return f"Theory: {predictions[0]['verdict']}: {predictions[0]['reason']}."
     counts = Counter(prediction["verdict"] for prediction in predictions)

@@ -31,7 +31,10 @@ class Terminal:
     def warn(self, text: str) -> None:
         self.aside.print(text, soft_wrap=True)
 
-    def verbatim(self, text: str) -> None:
+    def verbatim(self, text: str, encoding: str | None = None) -> None:
+        """``encoding`` is for text that goes to a file, whose characters must all survive."""
+        if encoding and hasattr(self._stdout, "reconfigure") and not self._stdout.isatty():
+            self._stdout.reconfigure(encoding=encoding)
         self._stdout.write(text)
         self._stdout.flush()
 

@@ -76,6 +76,7 @@ class Dataset:
     given: Given | None = None  # None for tables and public sets, which have no form of the user's
     pixels: Pixels | None = None  # of images that have been converted
     root: Samples | None = None  # set aside for the master
+    validation: Samples | None = None  # set aside for choosing and stopping
 
     @property
     def lazy(self) -> bool:
@@ -101,9 +102,27 @@ class Dataset:
 
     def with_root(self, count: int, seed: int) -> Self:
         """With so many random training samples taken away from the workers."""
-        order = np.random.default_rng([seed, *b"root"]).permutation(len(self.train))
-        root, train = (self.train.take(np.sort(rows)) for rows in (order[:count], order[count:]))
+        root, train = self._drawn(count, [seed, *b"root"])
         return replace(self, train=train, root=root)
+
+    def with_validation(self, share: float, seed: int) -> Self:
+        """With a random share of the training samples set aside."""
+        total = len(self.train)
+        if not 0 < (count := round(share * total)) < total:
+            raise DataError(
+                f"data.validation = {share} sets aside {count:,} of {total:,} training samples. "
+                "Training and validation each need at least one."
+            )
+        validation, train = self._drawn(count, [seed, *b"validation"])
+        also = f" Of the training samples, {count:,} are then set aside for validation."
+        return replace(
+            self, train=train, validation=validation, note=self.note and self.note + also
+        )
+
+    def _drawn(self, count: int, stream: list[int]) -> tuple[Samples, Samples]:
+        """So many random training samples, and the others, each in their own order."""
+        order = np.random.default_rng(stream).permutation(len(self.train))
+        return self.train.take(np.sort(order[:count])), self.train.take(np.sort(order[count:]))
 
 
 @dataclass(frozen=True)

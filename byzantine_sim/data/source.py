@@ -24,12 +24,13 @@ class Source(ABC):
 
     samples: Annotated[int, Ge(1)] | None = None
     holdout: Annotated[float, Gt(0), Lt(1)] | None = None
+    validation: Annotated[float, Gt(0), Lt(1)] | None = None
     standardize: bool = False
 
     @property
     def seeded(self) -> bool:
-        """Whether ``load`` depends on the request's seed."""
-        return self.holdout is not None
+        """Whether the seed decides which samples are trained on."""
+        return self.holdout is not None or self.validation is not None
 
     @property
     def names_workers(self) -> bool:

@@ -73,14 +73,16 @@ class Engine(ExitStack):
                 )
 
     def run_all(
-        self, plans: Sequence[Plan], restore: Restore, is_extra: Callable[[Plan], bool]
+        self, plans: Sequence[Plan], restore: Restore, is_extra: Callable[[Plan], bool], waves: int
     ) -> Generator[Progress, None, None]:
         """Extra trials that are small run inline, which gives the actors' bits sooner."""
         may_go_inline = self.settings.name == "ray" and not self.settings.resources
         small = {p.id for p in plans if is_extra(p) and p.memory_bytes <= _BATCH_BYTES}
         inline = small if may_go_inline else set()
-        yield from self.run([plan for plan in plans if plan.id not in inline], restore)
-        yield from self.run([plan for plan in plans if plan.id in inline], restore, inline=True)
+        yield from self.run([plan for plan in plans if plan.id not in inline], restore, waves)
+        yield from self.run(
+            [plan for plan in plans if plan.id in inline], restore, waves, inline=True
+        )
 
     def run(
         self, plans: Sequence[Plan], restore: Restore, waves: int = 1, inline: bool = False

@@ -40,6 +40,10 @@ class Adaptive(Attack):
 
     rehearses = True
 
+    @property
+    def rehearsals(self) -> int:
+        return self.budget
+
     def __call__(self, view: Interception) -> Array | Recording | None:
         plan = view.state
         early = view.round < plan["switch"]

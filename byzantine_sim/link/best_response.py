@@ -23,6 +23,7 @@ class BestResponse(Attack):
 
     rehearses = True
     traits = Traits(away=True)
+    rehearsals = 3 + 5 * len(_SCALES)
 
     def __call__(self, view: Interception) -> Array:
         return max(self._candidates(view), key=lambda forged: harm(view, forged))

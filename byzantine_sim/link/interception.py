@@ -142,6 +142,11 @@ class Attack(ABC):
     def traits(self) -> Traits:
         return Traits()
 
+    @property
+    def rehearsals(self) -> int:
+        """About how many rounds it rehearses for each one that is played."""
+        return 0
+
     @abstractmethod
     def __call__(self, view: Interception) -> Array | Recording | None: ...
 

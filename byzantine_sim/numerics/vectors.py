@@ -49,7 +49,13 @@ def saturated(values: Array, dtype: np.dtype[Any]) -> Array:
 
 
 def read_only(values: Array) -> Array:
-    """A view that other people's code can be given."""
     view = values.view()
     view.setflags(write=False)
     return view
+
+
+def lent(values: Array) -> Array:
+    """A read-only copy, for the user's code. A view would not do, since ``torch.as_tensor`` writes
+    through one.
+    """
+    return read_only(values.copy(order="A"))

@@ -1,6 +1,6 @@
 """Makes a user's function or object behave as a built-in component does.
 
-A plug-in is given read-only arrays and its result is checked and copied. An object's attributes
+A plug-in is given read-only copies, and its result is checked and copied. An object's attributes
 are kept in the component's ``state``, so each trial has its own and checkpoints hold them.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 from byzantine_sim.data.dataset import Dataset
 from byzantine_sim.errors import InputError, PluginError
 from byzantine_sim.link.interception import Attack, Interception
-from byzantine_sim.numerics.vectors import Array, read_only
+from byzantine_sim.numerics.vectors import Array, lent
 from byzantine_sim.plugins.fingerprint import fingerprint
 from byzantine_sim.server.aggregation import Context, PreStep, Rule
 from byzantine_sim.server.domains import Domain
@@ -44,6 +44,13 @@ def second_argument(function: Callable[..., Any]) -> str | None:
         return None
     wanted = second.default is second.empty or second.name in ("context", "f", "worker")
     return second.name if wanted and second.kind <= second.POSITIONAL_OR_KEYWORD else None
+
+
+def declared(thing: Any, name: str, default: bool) -> bool:
+    """An attribute that the user set on a plug-in. Binding its parameters does not hide it."""
+    if isinstance(thing, functools.partial) and not hasattr(thing, name):
+        return declared(thing.func, name, default)
+    return bool(getattr(thing, name, default))
 
 
 class Plugin:
@@ -78,9 +85,19 @@ class Plugin:
 
 
 class _PluginStage(Plugin):
+    @property
+    def remembers(self) -> bool:
+        return declared(self.thing, "remembers", False)
+
+    def scratch_bytes(self, n: int, d: int, itemsize: int) -> int:
+        return 2 * n * d * itemsize  # its copy of the rows, and as much again for its own work
+
     def _result(self, rows: Array, context: Context) -> Any:
+        context.workers = lent(np.asarray(context.workers))
+        if context.weights is not None:
+            context.weights = lent(context.weights)
         second = context.f if self._second == "f" else context
-        return self.invoke(context.state, read_only(rows), second)
+        return self.invoke(context.state, lent(rows), second)
 
 
 class PluginRule(_PluginStage, Rule):
@@ -102,17 +119,21 @@ class PluginPreStep(_PluginStage, PreStep):
 
 class PluginOptimizer(Plugin):
     def __call__(self, h: Array, context: StepContext) -> Array:
-        result = self.invoke(context.state, read_only(h), replace(context, x=read_only(context.x)))
+        result = self.invoke(context.state, lent(h), replace(context, x=lent(context.x)))
         return checked(self.name, result, h, h.shape)
 
 
 class PluginAttack(Plugin, Attack):
     def __init__(self, name: str, thing: Any) -> None:
         super().__init__(name, thing)
-        self.downlink = getattr(thing, "downlink", True)
-        self.needs_optimum = getattr(thing, "needs_optimum", False)
-        self.rehearses = getattr(thing, "rehearses", False)
+        self.downlink = declared(thing, "downlink", True)
+        self.needs_optimum = declared(thing, "needs_optimum", False)
+        self.rehearses = declared(thing, "rehearses", False)
         self.observes = hasattr(thing, "observe")
+
+    @property
+    def rehearsals(self) -> int:
+        return 10 if self.rehearses else 0  # a guess, which only decides what is run first
 
     def __call__(self, view: Interception) -> Array | None:
         result = self.invoke(view.state, _guarded(view))
@@ -125,9 +146,12 @@ class PluginAttack(Plugin, Attack):
 
 
 def _guarded(view: Interception) -> Interception:
-    # The link forges in place, so a plug-in that keeps the messages needs a copy of its own.
-    view = replace(view, messages=view.messages.copy(), server_state=None)
-    arrays = {k: read_only(v) for k, v in vars(view).items() if isinstance(v, np.ndarray)}
+    start, optimum = view.known.start, view.known.optimum
+    known = replace(
+        view.known, start=lent(start), optimum=None if optimum is None else lent(optimum)
+    )
+    view = replace(view, known=known, server_state=None)
+    arrays = {k: lent(v) for k, v in vars(view).items() if isinstance(v, np.ndarray)}
     return replace(view, **arrays)  # type: ignore[arg-type]
 
 
@@ -185,7 +209,7 @@ class PluginDomain(Domain):
 
     def project(self, x: Array) -> Array:
         projection = getattr(self.thing, "project", self.thing)
-        return checked(self.name, projection(read_only(x)), x, x.shape)
+        return checked(self.name, projection(lent(x)), x, x.shape)
 
     def diameter(self, dimension: int) -> float:
         return float(getattr(self.thing, "diameter", math.inf))

@@ -2,8 +2,10 @@
 
 It follows what the code refers to, as far as that is the user's own. Comments, line numbers and
 folders do not count. Trial identities in run folders depend on it, so its output must not change.
+It is taken from bytecode, which differs between versions of Python.
 """
 
+import dis
 import functools
 import hashlib
 import inspect
@@ -14,34 +16,100 @@ import zipfile
 from collections import deque
 from collections.abc import Iterator
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from byzantine_sim.plugins.loading import is_users
 
 _BOOKKEEPING = ("__module__", "__dict__", "__weakref__", "__doc__", "__slotnames__", "_abc_impl")
+# From Python 3.13 on, a class also holds its line number, and caches that fill as it is used.
+_LINE = "__firstlineno__"
+_INCIDENTAL = (_LINE, "__static_attributes__", "__annotate_func__", "__annotations_cache__")
+
+
+class Trace(NamedTuple):
+    """What was learnt of a thing while its fingerprint was taken."""
+
+    names: frozenset[str]  # those that its code defines or mentions
+    released: str  # its fingerprint in version 0.2.0, which counted the incidental attributes
+
+
+_traces: dict[str, Trace] = {}
 
 
 def fingerprint(thing: Any) -> str:
-    digest, pending = hashlib.sha256(), [thing]
-    seen: dict[int, tuple[int, Any]] = {}  # holds each item, so that its id is not used again
-    while pending:
-        item = pending.pop()
-        if isinstance(item, str | bytes | int | float | complex | None | np.generic):
-            data = repr(item).encode()
-        elif isinstance(item, np.ndarray) and not item.dtype.hasobject:
-            data = f"{item.dtype}{item.shape}".encode() + item.tobytes()
-        elif id(item) in seen and not isinstance(item, tuple):
-            data = b"again %d" % seen[id(item)][0]
+    walk = _Walk(_INCIDENTAL)
+    code = walk.digest(thing)
+    released = _Walk(()).digest(thing) if walk.left_out else code
+    known = _traces[code].names if code in _traces else frozenset()  # an equal one, named otherwise
+    _traces[code] = Trace(known | walk.names, released)
+    return code
+
+
+def traces_in(text: str) -> dict[str, Trace]:
+    """The trace of each fingerprint that stands in the text."""
+    return {code: _traces[code] for code in re.findall("[0-9a-f]{16}", text) if code in _traces}
+
+
+class _Walk:
+    def __init__(self, incidental: tuple[str, ...]) -> None:
+        self._incidental = incidental
+        self.names: set[str] = set()
+        self.left_out = False  # whether it has met anything incidental
+
+    def digest(self, thing: Any) -> str:
+        digest, pending = hashlib.sha256(), [thing]
+        seen: dict[int, tuple[int, Any]] = {}  # holds each item, so that its id is not used again
+        while pending:
+            item = pending.pop()
+            if isinstance(item, str):
+                self.names.update(words_in(item))
+            if isinstance(item, str | bytes | int | float | complex | None | np.generic):
+                data = repr(item).encode()
+            elif isinstance(item, np.ndarray) and not item.dtype.hasobject:
+                data = f"{item.dtype}{item.shape}".encode() + item.tobytes()
+            elif id(item) in seen and not isinstance(item, tuple):
+                data = b"again %d" % seen[id(item)][0]
+            else:
+                if not isinstance(item, tuple):
+                    seen[id(item)] = len(seen), item
+                parts = self._parts(item)
+                data = f"{type(item).__name__} of {len(parts)}".encode()
+                pending.extend(parts)
+            digest.update(b"%d:" % len(data) + data)
+        return digest.hexdigest()[:16]
+
+    def _parts(self, item: Any) -> list[Any]:
+        if isinstance(item, set | frozenset):
+            return sorted(map(self.digest, item))
+        if isinstance(item, CodeType) and _LINE in item.co_names and _LINE in self._incidental:
+            self.left_out = True
+            return [_without_line_number(item), item.co_names]
+        if (inspect.isclass(item) or isinstance(item, FunctionType)) and _is_own(item):
+            self.names.update(words_in(item.__qualname__))
+        if inspect.isclass(item) and _is_own(item):
+            members = {k: v for k, v in vars(item).items() if k not in _BOOKKEEPING}
+            kept = {k: v for k, v in members.items() if k not in self._incidental}
+            self.left_out |= len(kept) < len(members)
+            return [item.__bases__, kept]
+        return _parts(item)
+
+
+def words_in(text: str) -> list[str]:
+    """The names that a text may stand for, as ``mine`` and ``Net`` in ``"mine:Net"``."""
+    return re.findall(r"[^\W\d]\w*", text)
+
+
+def _without_line_number(body: CodeType) -> list[Any]:
+    """The instructions of a class that is defined inside a function."""
+    steps: list[Any] = []
+    for step in dis.get_instructions(body):
+        if step.opname == "STORE_NAME" and step.argval == _LINE:
+            steps.pop()
         else:
-            if not isinstance(item, tuple):
-                seen[id(item)] = len(seen), item
-            parts = _parts(item)
-            data = f"{type(item).__name__} of {len(parts)}".encode()
-            pending.extend(parts)
-        digest.update(b"%d:" % len(data) + data)
-    return digest.hexdigest()[:16]
+            steps.append((step.opname, step.argval if step.opcode in dis.hasconst else step.arg))
+    return steps
 
 
 def _parts(item: Any) -> list[Any]:
@@ -49,8 +117,6 @@ def _parts(item: Any) -> list[Any]:
         return [*item.keys(), *item.values()]
     if isinstance(item, list | tuple | deque):
         return list(item)
-    if isinstance(item, set | frozenset):
-        return sorted(map(fingerprint, item))
     if isinstance(item, CodeType):
         return [item.co_code, item.co_consts, item.co_names]
     if isinstance(item, functools.partial):
@@ -103,8 +169,6 @@ def _is_own(item: Any) -> bool:
 def _definition(item: Any) -> list[Any]:
     if not _is_own(item):
         return [getattr(item, "__qualname__", item.__name__)]
-    if inspect.isclass(item):
-        return [item.__bases__, {k: v for k, v in vars(item).items() if k not in _BOOKKEEPING}]
     if not isinstance(item, FunctionType):
         return [getattr(item, "__wrapped__", None)]
     names = sorted(set(_names(item.__code__)))

@@ -9,7 +9,7 @@ from annotated_types import Ge
 
 from byzantine_sim.data.dataset import Dataset
 from byzantine_sim.errors import PluginError
-from byzantine_sim.numerics.vectors import Array, read_only
+from byzantine_sim.numerics.vectors import Array, lent
 from byzantine_sim.plugins.adapters import checked, second_argument
 from byzantine_sim.workers.problems.base import Batch, Objective, Problem, Scores, Solution
 
@@ -82,7 +82,7 @@ class _PluginObjective(Objective):
         self.exact = not (self._split and second_argument(thing.gradient))
 
     def gradients(self, x: Array, batch: Batch, out: Array) -> None:
-        x = read_only(x)
+        x = lent(x)
         if self.exact and x.ndim == 1:
             out[...] = self._gradient(x)
             return
@@ -91,7 +91,7 @@ class _PluginObjective(Objective):
             out[row] = self._gradient(x if x.ndim == 1 else x[row], *worker)
 
     def scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores:
-        loss = self._thing.loss(read_only(x)) if self._split else self._both(read_only(x))[0]
+        loss = self._thing.loss(lent(x)) if self._split else self._both(lent(x))[0]
         return Scores(float(checked(f"{self._name}'s loss", loss, x, ())))
 
     def _gradient(self, x: Array, *worker: Worker) -> Array:

@@ -78,15 +78,33 @@ def merged(earlier: Sources, later: Sources) -> Sources:
     return earlier | later | {name: later[name]._replace(digest="mixed") for name in mixed}
 
 
+def current(recorded: Sources) -> Sources:
+    """The same files, as they would run now. One that is gone has an empty digest."""
+    loaded = ran()
+    return {
+        name: loaded[name] if name in loaded else Version(root, _on_disk(name, root))
+        for name, (root, _) in recorded.items()
+    }
+
+
 def changed(recorded: Sources) -> list[str]:
     """The files that would not run now as they did then."""
-    loaded = ran()
+    now = current(recorded)
     return [
         name
         for name, (root, digest) in recorded.items()
-        if (now := loaded[name].digest if name in loaded else _on_disk(name, root)) != digest
-        and (now or Path(root).exists())  # libraries generate modules in temporary folders
+        if now[name].digest != digest
+        and (now[name].digest or Path(root).exists())  # libraries make temporary modules
     ]
+
+
+def text_of(name: str, version: Version) -> bytes | None:
+    """The file's content, if that version of it is still on disk."""
+    for folder in (version.root, *sys.path):
+        with suppress(OSError):
+            if _digest_of_code(text := Path(folder, name).read_bytes()) == version.digest:
+                return text
+    return None
 
 
 def paths_run() -> list[Path]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -12,45 +12,43 @@ from matplotlib.ticker import NullFormatter
 
 from byzantine_sim.report import canvas
 from byzantine_sim.report.bands import MANY_SEEDS, Band, bound
-from byzantine_sim.report.canvas import INK, SMALL, Picture, fitted, line_style, spaced
+from byzantine_sim.report.canvas import INK, SMALL, Picture, fitted, line_style
+from byzantine_sim.report.panels import panels_of
 from byzantine_sim.report.scale import Scale, is_linear, joined
 from byzantine_sim.storage.run_folder import attack_rounds
-from byzantine_sim.studies.comparison import axes, mishaps
-from byzantine_sim.studies.groups import ATTACK, Group, metric_name, worst_value
+from byzantine_sim.studies.comparison import mishaps
+from byzantine_sim.studies.groups import Group
+from byzantine_sim.studies.judging import metric_name
 
-MOST_LINES = len(canvas.COLOURS)
-_MOST_PANELS, _MOST_TRIALS = 12, 1200
+_MOST_TRIALS = 1200
+_SMOOTHING = 0.1  # the share of the rounds so far that a noisy curve is averaged over
 BOUND_STYLE: dict[str, Any] = {"linewidth": 0.9, "linestyle": (0, (9, 3))}
 CROSS: dict[str, Any] = {"marker": "x", "markersize": 7, "markeredgewidth": 1.6, "linestyle": ""}
-
-
-class _Line(NamedTuple):
-    label: str
-    group: Group
-    style: int
+_CONTROL_STYLE: dict[str, Any] = {"color": "#777777", "linewidth": 1.0, "linestyle": (0, (2, 2))}
 
 
 def curves(every: Sequence[Group], metric: str) -> Picture | None:
     """Panels come in the order of ``every``. None if the metric was never scored."""
-    panels, one_legend = _panels(every)
+    panels, one_legend = panels_of(every)
     shown = [line.group for _, lines in panels for line in lines]
     most_seeds = _MOST_TRIALS // len(shown) | 1
-    bands = {group: band for group in shown if (band := Band.of(group, metric, most_seeds))}
+    bands, over = readable(shown, metric, most_seeds)
     if not bands:
         return None
-    limits = {g: bound(g, band.rounds) for g, band in bands.items() if metric == "distance_sq"}
+    attacked = {g: band for g, band in bands.items() if g in every and metric == "distance_sq"}
+    limits = {group: bound(group, band.rounds) for group, band in attacked.items()}
     bounds = {group: limit for group, limit in limits.items() if limit is not None}
     scale = fit(list(bands.values()), list(bounds.values()), metric)
 
     columns = 1 if len(panels) == 1 else 2 if len(panels) in (2, 4) or not one_legend else 3
     rows = math.ceil(len(panels) / columns)
-    height = 4.2 if len(panels) == 1 else (2.2 if one_legend else 2.6) * rows + 0.9
+    height = 4.2 if rows == 1 else (2.2 if one_legend else 2.6) * rows + 0.9
     figure = canvas.new_figure(canvas.WIDTH, height)
     grid = figure.subplots(rows, columns, squeeze=False).ravel()
-    entries: dict[int, tuple[Artist, str]] = {}
+    entries: dict[int | None, tuple[Artist, str]] = {}
     for index, (ax, (title, lines)) in enumerate(zip(grid, panels, strict=False)):
         for line in lines:
-            style = line_style(line.style)
+            style = _CONTROL_STYLE if line.style is None else line_style(line.style)
             if band := bands.get(line.group):
                 draw_band(ax, band, scale, metric, style)
                 if line.group in bounds:
@@ -61,7 +59,7 @@ def curves(every: Sequence[Group], metric: str) -> Picture | None:
             entries[line.style] = Line2D([], [], **style), label.strip()
         for t in _attack_edges([line.group for line in lines]):
             ax.axvline(t, color=INK, linewidth=0.7, linestyle=(0, (1, 2)))
-        scale.apply(ax, 8 if len(panels) == 1 else 5)
+        scale.apply(ax, 8 if rows == 1 else 5)
         round_axis(ax, list(bands.values()), scale.log)
         ax.set_title(fitted(title, 105 // columns), fontsize=SMALL, loc="left")
         ax.tick_params(labelleft=index % columns == 0)
@@ -75,7 +73,8 @@ def curves(every: Sequence[Group], metric: str) -> Picture | None:
     for ax in grid[len(panels) :]:
         ax.remove()
 
-    keys = [entry for _, entry in sorted(entries.items()) if entry[1]]
+    order = sorted(entries, key=lambda style: math.inf if style is None else style)
+    keys = [entries[style] for style in order if entries[style][1]]
     if bounds:
         keys.append((Line2D([], [], color=INK, **BOUND_STYLE), "theorem's bound"))
     if any(band.diverged for band in bands.values()):
@@ -85,15 +84,36 @@ def curves(every: Sequence[Group], metric: str) -> Picture | None:
     elif keys:
         canvas.legend(figure, keys, loc="outside upper center", ncols=min(len(keys), 4))
     caption = _caption(every, shown, metric, most_seeds, bool(bounds), scale)
+    if over:
+        words = f"Each point is the mean over the last {100 * over:.4g}% of the rounds up to it."
+        figure.supxlabel(words, size=SMALL - 1, color=INK)
     return Picture(f"curves-{metric}", figure, caption)
+
+
+def readable(
+    shown: Sequence[Group], metric: str, most_seeds: int | None = None
+) -> tuple[dict[Group, Band], float | None]:
+    """The groups' bands, and the share of the rounds that they are averaged over, if any. That is
+    ``compare.over``, so that a curve ends at the table's figure; or a tenth if a curve is noisy.
+    """
+
+    def bands(over: float | None) -> dict[Group, Band]:
+        return {g: band for g in shown if (band := Band.of(g, metric, most_seeds, over))}
+
+    found = bands(over := shown[0].judging.over)
+    if over is None and any(band.is_noisy for band in found.values()):
+        return bands(_SMOOTHING), _SMOOTHING
+    return found, over
 
 
 def fit(bands: Sequence[Band], extra: Sequence[Any], metric: str) -> Scale:
     """A scale for these bands and further values, which is fullest around where they start."""
     values = [part for band in bands for part in (band.low, band.median, band.high)]
-    crosses = [worst_value(metric) for band in bands if band.diverged]
+    crosses = [band.judging.worst(metric) for band in bands if band.diverged]
     starts = [band.median[0] for band in bands]
-    return Scale(joined([*values, *extra, crosses]), starts, linear=is_linear(metric))
+    return Scale(
+        joined([*values, *extra, crosses]), starts, linear=is_linear(metric, bands[0].judging)
+    )
 
 
 def draw_band(ax: Axes, band: Band, scale: Scale, metric: str, style: dict[str, Any]) -> None:
@@ -103,7 +123,7 @@ def draw_band(ax: Axes, band: Band, scale: Scale, metric: str, style: dict[str, 
         ax.fill_between(band.rounds, low, high, color=colour, alpha=0.15, linewidth=0)
     ax.plot(band.rounds, scale.place(band.median), **style)
     if ends := sorted(set(band.diverged)):
-        row = np.full(len(ends), scale.place(worst_value(metric)))
+        row = np.full(len(ends), scale.place(band.judging.worst(metric)))
         ax.plot(ends, row, color=colour, clip_on=False, zorder=3, **CROSS)
 
 
@@ -128,32 +148,6 @@ def _attack_edges(among: Sequence[Group]) -> set[int]:
     }
 
 
-def _panels(every: Sequence[Group]) -> tuple[list[tuple[str, list[_Line]]], bool]:
-    """Titled panels, and whether a line style means the same in all of them."""
-    varied = {key: values for key, values in axes(every).items() if len(values) > 1}
-    if len(every) <= MOST_LINES and (len(varied) < 2 or len(every) <= 4):
-        return [("", [_Line(g.label(list(varied)), g, i) for i, g in enumerate(every)])], True
-    if len(varied) == 1:
-        picked = spaced(every, 4 * 6)
-        size = math.ceil(len(picked) / math.ceil(len(picked) / 6))
-        parts = [picked[start : start + size] for start in range(0, len(picked), size)]
-        return [
-            ("", [_Line(g.label(list(varied)), g, i) for i, g in enumerate(part)]) for part in parts
-        ], False
-    # The lines take the longest axis that fits a legend, which leaves the fewest panels.
-    across = min(
-        reversed(varied),
-        key=lambda k: (len(varied[k]) > MOST_LINES, k != ATTACK, abs(len(varied[k]) - MOST_LINES)),
-    )
-    styles = {label: i for i, label in enumerate(spaced(varied[across], MOST_LINES))}
-    panels: dict[str, list[_Line]] = {}
-    for group in every:
-        if (style := styles.get(group.labels[across])) is not None:
-            title = group.label([key for key in varied if key != across])
-            panels.setdefault(title, []).append(_Line(group.label([across]), group, style))
-    return spaced(list(panels.items()), _MOST_PANELS), True
-
-
 def _caption(
     every: Sequence[Group],
     shown: Sequence[Group],
@@ -162,19 +156,20 @@ def _caption(
     bounded: bool,
     scale: Scale,
 ) -> str:
-    counts = [len(group.ended) for group in shown]
+    counts, own = [len(group.ended) for group in shown], len({*shown} & {*every})
     drawn = [min(count, most_seeds) for count in counts]
     trimmed = "the middle 80% of them"
-    band = trimmed if min(drawn) >= MANY_SEEDS else "their range"
-    if min(drawn) < MANY_SEEDS <= max(drawn):
+    many = math.inf if every[0].judging.by == "worst" else MANY_SEEDS
+    band = trimmed if min(drawn) >= many else "their range"
+    if min(drawn) < many <= max(drawn):
         band += f", or from {MANY_SEEDS} seeds on {trimmed}"
     statuses = {trial.status for group in shown for trial in group.trials}
     stopped = any(trial.stopped for group in shown for trial in group.trials)
     sentences = {
         f"The {metric_name(metric)} by round.".replace("The ‖", "‖"): True,
         f"Lines are medians over the seeds, and bands {band}.": max(counts) > 1,
-        f"Of the {len(every):,} settings, {len(shown)} are drawn, evenly spaced; metrics.csv has "
-        "them all.": len(shown) < len(every),
+        f"Of the {len(every):,} settings, {own} are drawn; curves.csv has them all.": own
+        < len(every),
         f"Each line uses at most {most_seeds:,} seeds, evenly spaced from the best ending to the "
         "worst.": max(counts) > most_seeds,
         "A trial that stopped early keeps its last value.": max(counts) > 1 and stopped,

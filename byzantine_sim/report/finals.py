@@ -10,39 +10,34 @@ from matplotlib.patches import Rectangle
 
 from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import BLUE, SMALL, VERMILION, Picture, fitted, spaced
-from byzantine_sim.report.curves import CROSS, MOST_LINES
+from byzantine_sim.report.curves import CROSS
+from byzantine_sim.report.panels import MOST_LINES
 from byzantine_sim.report.scale import Scale, is_linear, joined
-from byzantine_sim.studies.comparison import (
-    Rank,
-    axes,
-    by_condition,
-    defence_keys,
-    mishaps,
-    winners,
-)
-from byzantine_sim.studies.groups import ATTACK, Group, metric_name, worst_value
+from byzantine_sim.studies.comparison import axes, mishaps, winners
+from byzantine_sim.studies.groups import ATTACK, Group
+from byzantine_sim.studies.judging import FINAL, Judging, metric_name
+from byzantine_sim.studies.standing import Standing
 
 _MOST_LABELS, _MOST_WRITTEN_COLUMNS = 30, 13
 _UNKNOWN = "#DDDDDD"
 
 
-def tournament(
-    every: Sequence[Group], ranks: Sequence[Rank], metric: str, name: str = "heat-map"
-) -> Picture:
-    """``ranks`` are those of one condition."""
-    keys, attacks, top = defence_keys(every), axes(every)[ATTACK], ranks[:_MOST_LABELS]
-    met = {(group.label(keys), group.labels[ATTACK]): group for group in every}
-    cells = [[rank.group, *(met.get((rank.group.label(keys), a)) for a in attacks)] for rank in top]
+def tournament(ranks: Sequence[Standing], name: str = "heat-map") -> Picture:
+    """``ranks`` are those of one condition, best first."""
+    top, metric = ranks[:_MOST_LABELS], ranks[0].metric
+    met = [{group.labels[ATTACK]: group for group in rank.against} for rank in top]
+    attacks = list(dict.fromkeys(attack for each in met for attack in each))
+    cells = [[_worst(rank), *map(each.get, attacks)] for rank, each in zip(top, met, strict=True)]
     columns = ["worst case", *attacks]
     if top[0].group.control:
         cells = [[*row, rank.group.control] for row, rank in zip(cells, top, strict=True)]
         columns.append("no attack")
-    ax, caption = _heat(cells, [rank.defence for rank in top], columns, metric)
+    ax, caption = _heat(cells, [rank.method for rank in top], columns, metric)
     for gap in [0.5, len(attacks) + 0.5][: len(columns) - len(attacks)]:
         ax.axvline(gap, color="white", linewidth=7, zorder=1)
     ax.get_xticklabels()[0].set_fontweight("bold")
     for row, rank in enumerate(top):
-        if not math.isnan(rank.worst):
+        if not math.isnan(rank.score):
             _outline(ax, row, attacks.index(rank.attack) + 1)
     title = "Defences ranked by their worst attack, which is outlined"
     ax.set_title(
@@ -53,13 +48,18 @@ def tournament(
     return Picture(name, ax.figure.figure, caption)
 
 
-def worst_cases(ranks: Sequence[Rank], metric: str) -> Picture:
+def _worst(rank: Standing) -> Group | None:
+    return rank.group if rank.complete else None
+
+
+def worst_cases(apart: dict[str, list[Standing]]) -> Picture:
     """Each defence under each condition. Rows have more room, so they get the longer list."""
-    apart, met = by_condition(ranks), {(rank.condition, rank.defence): rank.group for rank in ranks}
-    rows, columns = list(apart), list(dict.fromkeys(rank.defence for rank in ranks))
+    ranks = [rank for rivals in apart.values() for rank in rivals]
+    met, metric = {(r.condition, r.method): _worst(r) for r in ranks}, ranks[0].metric
+    rows, columns = list(apart), list(dict.fromkeys(rank.method for rank in ranks))
     cells = [[met.get((condition, defence)) for defence in columns] for condition in rows]
     best = [
-        (row, columns.index(rank.defence))
+        (row, columns.index(rank.method))
         for row, rivals in enumerate(apart.values())
         for rank in winners(rivals)
     ]
@@ -114,17 +114,18 @@ def profile(every: Sequence[Group], metric: str) -> Picture | None:
     else:
         at = np.arange(len(every), dtype=float)
         _name_columns(ax, [group.labels[key] for group in every], slanted=True)
-    median, low, high = np.array([group.final(metric) for group in every]).T
-    scale = _scale(joined([low, median, high]), metric)
+    score, low, high = np.array([(g.score(metric), *g.range(metric)) for g in every]).T
+    judging = every[0].judging
+    scale = _scale(joined([low, score, high]), metric, judging)
     ax.vlines(at, scale.place(low), scale.place(high), color=BLUE, alpha=0.35)
-    ax.plot(at, scale.place(median), "o", color=BLUE, markersize=4 if len(at) < 200 else 1.5)
+    ax.plot(at, scale.place(score), "o", color=BLUE, markersize=4 if len(at) < 200 else 1.5)
     lost = at[np.isinf(low) | np.isinf(high)]
-    ax.plot(lost, np.full(len(lost), scale.place(worst_value(metric))), color=VERMILION, **CROSS)
+    ax.plot(lost, np.full(len(lost), scale.place(judging.worst(metric))), color=VERMILION, **CROSS)
     scale.apply(ax)
-    ax.set(xlabel=fitted(key, 60, 1), ylabel=f"final {metric_name(metric)}")
+    ax.set(xlabel=fitted(key, 60, 1), ylabel=metric_name(metric))
     caption = (
-        f"The final {metric_name(metric)} of every setting: the median and range of its seeds."
-        + " A cross marks a setting with a seed that diverged or overflowed." * bool(len(lost))
+        f"The {judging.phrase(metric)} for every setting: the {judging.by} and range of its seeds."
+        + " A cross marks a setting with a seed that has no finite value." * bool(len(lost))
         + " Where the background is grey, the axis is squeezed." * scale.is_squeezed
     )
     return Picture("profile", figure, caption)
@@ -133,10 +134,11 @@ def profile(every: Sequence[Group], metric: str) -> Picture | None:
 def _heat(
     cells: Sequence[Sequence[Group | None]], rows: list[str], columns: list[str], metric: str
 ) -> tuple[Axes, str]:
-    values = np.array([[g.final(metric).median if g else np.nan for g in row] for row in cells])
-    scale = _scale(values[np.isfinite(values)], metric)
+    values = np.array([[g.score(metric) if g else np.nan for g in row] for row in cells])
+    judging = next((group.judging for row in cells for group in row if group), FINAL)
+    scale = _scale(values[np.isfinite(values)], metric, judging)
     # Dark is bad, whichever way the metric runs.
-    colours = colormaps["viridis_r" if worst_value(metric) > 0 else "viridis"]
+    colours = colormaps["viridis_r" if judging.sign(metric) > 0 else "viridis"]
     colours = colours.with_extremes(bad=_UNKNOWN)
     places = np.where(np.isinf(values), np.nan, scale.place(values).clip(0, 1))
     figure = canvas.new_figure(canvas.WIDTH, min(1.5 + 0.42 * max(len(rows), 3), 10))
@@ -158,36 +160,37 @@ def _heat(
         marked |= mark
         red, green, blue, _ = colours(places[row, column])
         dark = math.isinf(value) or 0.3 * red + 0.59 * green + 0.11 * blue < 0.5
-        text = _short(value) if math.isfinite(value) else group.text(value)
+        text = _short(value) if math.isfinite(value) else group.text(metric)
         colour, size = "white" if dark else "black", SMALL if len(columns) < 11 else 6.5
-        ax.text(column, row, text + "†" * mark, color=colour, size=size, ha="center", va="center")
+        ax.text(column, row, text + "*" * mark, color=colour, size=size, ha="center", va="center")
     named = spaced(range(len(rows)), _MOST_LABELS)
     ax.set_yticks(named, [fitted(rows[i], 28, 2 if len(rows) <= 20 else 1) for i in named])
     _name_columns(ax, columns, slanted=len(columns) > 10)
     ax.tick_params(length=0, labelsize=SMALL + 0.5)
     ax.spines[:].set_visible(False)
 
-    seeds = {len(group.ended) for row in cells for group in row if group}
-    over = "" if max(seeds) < 2 else f", median of {f'{max(seeds)} ' * (len(seeds) == 1)}seeds"
+    seeds = {len(group.ended) for row in cells for group in row if group} or {0}
+    count = f"{max(seeds)} " if len(seeds) == 1 else ""
+    over = f", {judging.by} of {count}seeds" if max(seeds) > 1 else ""
     bar, ticks = figure.colorbar(mesh, ax=ax, pad=0.02, aspect=25), scale.ticks()
     bar.set_ticks(list(ticks), labels=list(ticks.values()), fontsize=SMALL)
-    bar.set_label(fitted(f"final {metric_name(metric)}{over}", 10 + 5 * max(len(rows), 3)))
+    bar.set_label(fitted(f"{metric_name(metric)}{over}", 10 + 5 * max(len(rows), 3)))
     bar.ax.spines[:].set_visible(False)
     sentences = {
-        f"The final {metric_name(metric)}{over}. Lighter is better.": True,
-        "In black cells at least half the seeds diverged or overflowed.": np.isinf(values).any(),
+        f"The {judging.phrase(metric)}{over}. Lighter is better.": True,
+        "In black cells, too many seeds have no finite value.": np.isinf(values).any(),
         "Grey cells have no result.": np.isnan(values).any(),
-        "† Some seeds diverged, overflowed, failed or are unfinished.": marked,
+        "* Some seeds diverged, overflowed, failed or are unfinished.": marked,
         "The far ends of the colour scale are squeezed.": scale.is_squeezed,
     }
     return ax, " ".join(sentence for sentence, applies in sentences.items() if applies)
 
 
-def _scale(values: np.ndarray, metric: str) -> Scale:
+def _scale(values: np.ndarray, metric: str, judging: Judging) -> Scale:
     # With no start to go by, the better values are the ones to tell apart.
     sizes = np.sort(values[np.isfinite(values) & (values != 0)])
     typical = sizes[len(sizes) // 4 :][:1]
-    return Scale(values, typical, linear=is_linear(metric))
+    return Scale(values, typical, linear=is_linear(metric, judging))
 
 
 def _name_columns(ax: Axes, labels: Sequence[str], slanted: bool) -> None:

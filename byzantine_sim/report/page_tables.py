@@ -6,11 +6,23 @@ from typing import NamedTuple, TypeAlias
 
 from byzantine_sim.simulation.scores import of_kind
 from byzantine_sim.storage.records import RunRecord
-from byzantine_sim.studies import backdoors, detection, fairness
-from byzantine_sim.studies.comparison import Rank, best_first, mishaps, outcomes
-from byzantine_sim.studies.groups import Group, grouped, metric_name, own_metrics
+from byzantine_sim.studies import backdoors, columns, detection
+from byzantine_sim.studies.columns import Column
+from byzantine_sim.studies.comparison import (
+    by_condition,
+    groups,
+    main_metric,
+    mishaps,
+    outcomes,
+    ranking,
+)
+from byzantine_sim.studies.criterion import scored_metric
+from byzantine_sim.studies.groups import Group, grouped, own_metrics
+from byzantine_sim.studies.judging import metric_name
+from byzantine_sim.studies.standing import Standing
+from byzantine_sim.theory.verdict import has_verdict
 
-_MOST_ROWS, _MOST_ERRORS, _MOST_NOTES = 500, 10, 5
+_MOST_ROWS, _MOST_ERRORS, _MOST_NOTES = 500, 10, 50
 
 
 class Cell(NamedTuple):
@@ -30,69 +42,67 @@ class Table(NamedTuple):
     head: list[Cell]
     rows: list[list[Cell]]
     total: int
+    caption: str
 
 
-def settings_table(result: RunRecord, every: Sequence[Group], metric: str) -> Table:
-    shown = best_first(every, metric)[:_MOST_ROWS]
-    several = any(len(group.trials) > 1 for group in every)
+def settings_table(result: RunRecord) -> Table:
+    """In a tournament, a row for each pair of a defence and an attack."""
+    every, metric = groups(result), main_metric(result)
+    rows = [row for rivals in by_condition(result).values() for row in rivals]
+    if ranking(result):
+        rows = sorted((Standing([g], metric) for g in every), key=lambda row: row.badness)
+    rows = rows[:_MOST_ROWS]
+    shown = [row.group for row in rows]
     wanted = [*of_kind("honest"), *own_metrics(every)]
     if any(group.has(backdoors.SUCCESS) for group in shown):  # its table is wide as it is
         wanted = ["source_accuracy", *own_metrics(every)]
     elif not every[0].choice:  # and so is a tuned one
         wanted.insert(0, "loss")
-    others = [m for m in wanted if m != metric and any(g.has(m) for g in shown)]
-
-    def medians(name: str, heading: str) -> _Column:
-        return Cell(heading, "number", "median" * several), [_median(g, name) for g in shown]
-
-    columns = [
-        *((Cell(key), [Cell(g.labels[key]) for g in shown]) for key in every[0].settings),
-        *_added(fairness.chosen_columns(result, shown), "choice"),
-        medians(metric, f"final {metric_name(metric)}"),
-        *[(Cell("range", "number"), [_range(g, metric) for g in shown])] * several,
-        *_added(fairness.control_columns(shown, metric), "number"),
-        *_added(fairness.written_columns(shown, metric), "number"),
-        *_added(backdoors.columns(shown, metric), "number"),
-        *(medians(other, metric_name(other)) for other in others),
-        *_added(detection.columns(shown), "number"),
+    others = [
+        m
+        for m in dict.fromkeys([scored_metric(result), *wanted])
+        if m != metric and any(g.has(m) for g in shown)
     ]
-    return _table(columns, shown, metric, len(every))
-
-
-def ranking_table(result: RunRecord, ranks: Sequence[Rank], metric: str) -> Table:
-    top = ranks[:_MOST_ROWS]
-    shown = [rank.group for rank in top]
-    worst = Cell("worst case", "number", f"median final {metric_name(metric)}")
-    columns = [
-        *[(Cell("condition"), [Cell(rank.condition) for rank in top])] * bool(top[0].condition),
-        (Cell("defence"), [Cell(rank.defence) for rank in top]),
-        *_added(fairness.chosen_columns(result, shown), "choice"),
-        (worst, [_median(group, metric) for group in shown]),
-        (Cell("range", "number"), [_range(group, metric) for group in shown]),
-        (Cell("under attack"), [Cell(rank.attack) for rank in top]),
-        *_added(
-            backdoors.columns(shown, metric) or fairness.control_columns(shown, metric), "number"
-        ),
+    further = [
+        *columns.controls(shown, metric),
+        *columns.as_written(shown, metric),
+        *backdoors.columns(shown, metric),
+        *(Column.of(metric_name(m), (group.text(m) for group in shown)) for m in others),
+        *detection.columns(shown),
     ]
-    return _table(columns, shown, metric, len(ranks))
+    return _table(result, rows, further, len(every))
 
 
-def _added(columns: Sequence[fairness.Column], kind: str) -> list[_Column]:
-    return [
-        (Cell(heading, kind), [Cell(text, kind, remark) for text, remark in cells])
-        for heading, cells in columns
-    ]
+def ranking_table(result: RunRecord, ranked: Sequence[Standing]) -> Table:
+    rows = ranked[:_MOST_ROWS]
+    shown, metric = [row.group for row in rows], rows[0].metric
+    further = backdoors.columns(shown, metric) or columns.controls(shown, metric)
+    return _table(result, rows, further, len(ranked))
 
 
-def _table(columns: Sequence[_Column], shown: Sequence[Group], metric: str, total: int) -> Table:
-    trials = Cell("trials"), [_trials(group, metric) for group in shown]
-    head, cells = zip(*columns, trials, (Cell("theory"), list(map(_theory, shown))), strict=True)
-    return Table(list(head), [list(row) for row in zip(*cells, strict=True)], total)
+def _table(result: RunRecord, rows: Sequence[Standing], further: list[Column], total: int) -> Table:
+    """The trials and the theory get a column only where there is something to say."""
+    parts = list(
+        map(_cells, [*columns.names(result, rows), *columns.figures(result, rows), *further])
+    )
+    trials = [trial for row in rows for group in row.against for trial in group.trials]
+    if any(mishaps(row.against, row.metric) for row in rows) or any(t.stopped for t in trials):
+        parts.append((Cell("trials"), list(map(_trials, rows))))
+    if any(has_verdict(t.summary["prediction"]) for row in rows for t in row.group.trials):
+        parts.append((Cell("theory"), [_theory(row.group) for row in rows]))
+    head, cells = zip(*parts, strict=True)
+    body = [list(row) for row in zip(*cells, strict=True)]
+    return Table(list(head), body, total, columns.method(result, rows))
+
+
+def _cells(column: Column) -> _Column:
+    kind = "number" if column.numeric else ""
+    return Cell(column.heading, kind), [Cell(text, kind, remark) for text, remark in column.cells]
 
 
 def notes(result: RunRecord) -> list[str]:
     remarks = (trial.summary["note"] for trial in result.trials if trial.summary.get("note"))
-    found = [*dict.fromkeys(remarks), *fairness.warnings(result)]
+    found = list(dict.fromkeys(remarks))
     more = len(found) - _MOST_NOTES
     return found[:_MOST_NOTES] + [f"summary.json has {more:,} more notes."] * (more > 0)
 
@@ -119,20 +129,10 @@ def phases(result: RunRecord) -> list[tuple[str, float, float]]:
     return [(k, v, v / total) for k, v in sorted(seconds.items(), key=lambda kv: -kv[1]) if total]
 
 
-def _median(group: Group, metric: str) -> Cell:
-    return Cell(group.median_text(metric), "number")
-
-
-def _range(group: Group, metric: str) -> Cell:
-    _, low, high = group.final(metric)
-    text = f"{group.text(low)} to {group.text(high)}" if low < high else "–"
-    return Cell(text, "number")
-
-
-def _trials(group: Group, metric: str) -> Cell:
-    finished = outcomes([group], metric)["finished"]
-    trouble = mishaps([group], metric)
-    early = sum(trial.stopped is not None for trial in group.trials)
+def _trials(row: Standing) -> Cell:
+    finished = outcomes(row.against, row.metric)["finished"]
+    trouble = mishaps(row.against, row.metric)
+    early = sum(trial.stopped is not None for group in row.against for trial in group.trials)
     ended = f"{finished:,} finished" * bool(finished) + f" ({early:,} early)" * bool(early)
     text = ", ".join(filter(None, [ended, trouble]))
     return Cell(text.replace(", ", ",\n"), "count trouble" if trouble else "count")
@@ -141,6 +141,8 @@ def _trials(group: Group, metric: str) -> Cell:
 def _theory(group: Group) -> Cell:
     """Seeds draw their own data, so their thresholds and even their verdicts can differ."""
     predictions = [trial.summary["prediction"] for trial in group.trials]
+    if not any(map(has_verdict, predictions)):
+        return Cell("")
     counts = Counter(prediction["verdict"] for prediction in predictions)
     verdicts = [f"{v} ({n:,} of {len(predictions):,})" for v, n in counts.items()]
     reason = predictions[0]["reason"]

@@ -11,7 +11,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from byzantine_sim.errors import InputError
 from byzantine_sim.report import canvas, finals, page_tables
 from byzantine_sim.report.canvas import Picture
-from byzantine_sim.report.curves import MOST_LINES, curves
+from byzantine_sim.report.curves import curves
+from byzantine_sim.report.panels import MOST_LINES
 from byzantine_sim.report.selection import selection
 from byzantine_sim.report.timeline import timeline
 from byzantine_sim.report.transition import transition
@@ -21,10 +22,11 @@ from byzantine_sim.scenario.nesting import LIVE
 from byzantine_sim.simulation.scores import SCORES
 from byzantine_sim.storage.files import write_text
 from byzantine_sim.storage.records import RunRecord
-from byzantine_sim.studies import comparison
+from byzantine_sim.studies import comparison, fairness
 from byzantine_sim.studies.backdoors import SUCCESS
 from byzantine_sim.studies.breaking_point import BreakingPoint
-from byzantine_sim.studies.comparison import Rank, groups, main_metric, ranking
+from byzantine_sim.studies.comparison import groups, main_metric, ranking
+from byzantine_sim.studies.criterion import scored_metric
 from byzantine_sim.studies.groups import Group, own_metrics
 from byzantine_sim.studies.headline import headline
 
@@ -50,15 +52,18 @@ def write_report(result: RunRecord) -> Path:
     """Write ``report.html`` and ``figures/`` in the run's folder, and return the page's path."""
     if result.folder is None:
         raise InputError("The run has no folder to hold a report. Give it one with out=.")
-    every, metric, ranks = groups(result), main_metric(result), ranking(result)
-    folder = result.folder / "figures"
+    every, metric, folder = groups(result), scored_metric(result), result.folder / "figures"
     metrics = [metric, *own_metrics(every), *["loss"] * (len(every) <= MOST_LINES)]
     if any(group.has(SUCCESS) for group in every):
         metrics = [SUCCESS, "accuracy", *metrics]
-    ordered = comparison.best_first(every, metric)
-    sections = {
-        "curves": [curves(_ranked(every, ranks), each) for each in dict.fromkeys(metrics)],
-        "overview": list(_overviews(every, ranks, metric)),
+    ordered = comparison.best_first(every, main_metric(result))
+    drawn = [picture for each in dict.fromkeys(metrics) if (picture := _curves(result, each))]
+    overviews = [picture for picture in _overviews(result) if picture]
+    leading = overviews if ranking(result) else drawn or overviews  # its first goes with the answer
+    sections: dict[str, Sequence[Picture | None]] = {
+        "leading": [leading.pop(0)] if leading else [],
+        "curves": drawn,
+        "overview": overviews,
         "workers": [worker_spread(ordered)],
         "triggered": [triggered(ordered)],
         "selection": [selection(every)],
@@ -71,7 +76,7 @@ def write_report(result: RunRecord) -> Path:
     command = shlex.join(["byzantine-sim", "run", str(result.folder / "scenario.toml")])
     page = _render(
         "report.html",
-        **_answer(result, every, ranks, metric),
+        **_answer(result),
         **images,
         errors=page_tables.errors(result),
         phases=page_tables.phases(result),
@@ -86,10 +91,8 @@ def write_report(result: RunRecord) -> Path:
 
 def notebook_html(result: RunRecord) -> str:
     """The answer, its table and the main figure, as a fragment that needs no other file."""
-    every, metric, ranks = groups(result), main_metric(result), ranking(result)
-    picture = next(_overviews(every, ranks, metric), None) or curves(every, metric)
-    image = _image(picture) if picture else None
-    return _render("notebook.html", **_answer(result, every, ranks, metric), image=image)
+    picture = next(_overviews(result), None) or _curves(result, scored_metric(result))
+    return _render("notebook.html", **_answer(result), image=_image(picture) if picture else None)
 
 
 def write_breakdown(breakdown: BreakingPoint, folder: Path) -> Path:
@@ -107,42 +110,40 @@ def breakdown_html(breakdown: BreakingPoint) -> str:
     return _render("breakdown_notebook.html", breakdown=breakdown, image=image)
 
 
-def _answer(
-    result: RunRecord, every: Sequence[Group], ranks: Sequence[Rank] | None, metric: str
-) -> dict[str, Any]:
+def _answer(result: RunRecord) -> dict[str, Any]:
+    ranked = ranking(result)
     return {
         "title": result.summary["title"],
         "headline": headline(result),
+        "warnings": fairness.warnings(result),
         "notes": page_tables.notes(result),
-        "statuses": set(comparison.outcomes(every, metric)),
-        "ranking": page_tables.ranking_table(result, ranks, metric) if ranks else None,
-        "conditions": bool(ranks and ranks[0].condition),
-        "settings": page_tables.settings_table(result, every, metric),
+        "statuses": set(comparison.outcomes(groups(result), main_metric(result))),
+        "ranking": page_tables.ranking_table(result, ranked) if ranked else None,
+        "conditions": bool(ranked and ranked[0].condition),
+        "settings": page_tables.settings_table(result),
     }
 
 
-def _overviews(
-    every: Sequence[Group], ranks: Sequence[Rank] | None, metric: str
-) -> Iterator[Picture | None]:
+def _overviews(result: RunRecord) -> Iterator[Picture | None]:
+    every, metric = groups(result), main_metric(result)
     if not any(group.ended for group in every):
         return
-    if not ranks:
+    if not ranking(result):
         yield finals.heat_map(every, metric) or finals.profile(every, metric)
-    elif len(apart := comparison.by_condition(ranks)) == 1:
-        yield finals.tournament(every, ranks, metric)
+    elif len(apart := comparison.by_condition(result)) == 1:
+        yield finals.tournament(next(iter(apart.values())))
     else:
-        yield finals.worst_cases(ranks, metric)
+        yield finals.worst_cases(apart)
         if len(apart) <= len(_BY_CONDITION):
             for name, rivals in zip(_BY_CONDITION, apart.values(), strict=False):
-                yield finals.tournament(every, rivals, metric, name)
+                yield finals.tournament(rivals, name)
 
 
-def _ranked(every: Sequence[Group], ranks: Sequence[Rank] | None) -> Sequence[Group]:
-    if not ranks:
-        return every
-    keys = comparison.defence_keys(every)
-    places = {rank.group.label(keys): i for i, rank in enumerate(ranks)}
-    return sorted(every, key=lambda group: places[group.label(keys)])
+def _curves(result: RunRecord, metric: str) -> Picture | None:
+    """Where there is no room for all of a tournament's defences, the best are drawn."""
+    ranked = ranking(result)
+    every: list[Group] = [g for row in ranked for g in row.against] if ranked else groups(result)
+    return curves(every, metric)
 
 
 def _image(picture: Picture, folder: Path | None = None) -> _Image:

@@ -16,11 +16,13 @@ from byzantine_sim.errors import InputError
 from byzantine_sim.report import canvas
 from byzantine_sim.report.bands import MANY_SEEDS, Band, bound
 from byzantine_sim.report.canvas import SMALL, fitted, line_style
-from byzantine_sim.report.curves import BOUND_STYLE, MOST_LINES, draw_band, fit, round_axis
+from byzantine_sim.report.curves import BOUND_STYLE, draw_band, fit, readable, round_axis
+from byzantine_sim.report.panels import MOST_LINES
 from byzantine_sim.report.scale import Scale
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.studies.comparison import groups, mishaps
-from byzantine_sim.studies.groups import Group, grouped, metric_name
+from byzantine_sim.studies.groups import Group, grouped
+from byzantine_sim.studies.judging import metric_name
 
 _OPTIMIZERS = {name.lower(): name for name in ("NSM", "GD", "NAG", "Adam", "RMSprop", "AMSGrad")}
 _Entries = list[tuple[Artist, str]]
@@ -56,10 +58,13 @@ def write_fair_figure(experiment: str, result: RunRecord, folder: Path) -> Path 
         return None
     figure = canvas.new_figure(7.4, 6.2)
     for ax, (title, shown) in zip(figure.subplots(2, 2).ravel(), panels.items(), strict=True):
-        bands = {g: band for g in shown if g and (band := Band.of(g, metric))}
+        bands, over = readable([group for group in shown if group], metric)
+        title += f"; averaged over the last {100 * over:.4g}%" if over else ""
         scale = fit(list(bands.values()), [], metric)
         entries = _draw(ax, bands, scale, metric, mishaps_too=False)
-        ax.set_title(title + "; grey is squeezed" * scale.is_squeezed, size=SMALL, loc="left")
+        ax.set_title(
+            fitted(title + "; grey is squeezed" * scale.is_squeezed, 52), size=SMALL, loc="left"
+        )
         ax.set_ylabel(metric_name(metric))
     canvas.legend(figure, entries, loc="outside lower center", ncols=6, columnspacing=1.4)
     canvas.save(figure, Path(folder), f"{experiment}-fair", dpi=300)
@@ -102,7 +107,7 @@ def _logistic(bands: dict[Group, Band]) -> Figure:
         draw_band(grid[1], band, own, "loss", style)
         own.apply(grid[1])
         round_axis(grid[1], [band], log=True)
-        end = group.text(float(band.median[-1]))
+        end = group.text("loss", float(band.median[-1]))
         grid[1].set_title(f"NSM alone, ending at {end}", size=SMALL, loc="left")
         grid[1].set_xlabel("round t")
     canvas.legend(figure, entries, loc="outside lower center", ncols=6, columnspacing=1.4)

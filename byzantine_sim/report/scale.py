@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 from byzantine_sim.labels import number
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.report.canvas import INK, tidy
-from byzantine_sim.simulation.scores import is_share, sign
+from byzantine_sim.simulation.scores import is_share
+from byzantine_sim.studies.judging import Judging
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _ROW = 0.08  # how far the rows of zero and infinity are from the finite values
@@ -112,8 +113,8 @@ class Scale:
         self._knots, self._places = knots, places
 
 
-def is_linear(metric: str) -> bool:
-    return is_share(metric) or sign(metric) < 0
+def is_linear(metric: str, judging: Judging) -> bool:
+    return is_share(metric) or judging.sign(metric) < 0
 
 
 def joined(parts: Sequence[ArrayLike]) -> Array:

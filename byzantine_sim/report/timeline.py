@@ -58,7 +58,7 @@ def timeline(every: Sequence[Group]) -> Picture | None:
         links.tick_params(labelbottom=False, bottom=False)
         links.set_ylabel("worker", size=SMALL)
         if np.isnan(bins.overrun).any():
-            text = "not counted: a pre-step remembers earlier rounds"
+            text = "not counted: the defence remembers earlier rounds"
             below.text(
                 0.5, 0.5, text, size=SMALL, ha="center", va="center", transform=below.transAxes
             )

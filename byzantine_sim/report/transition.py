@@ -13,7 +13,7 @@ from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import BLUE, GREEN, ORANGE, VERMILION, Picture, fitted
 from byzantine_sim.report.scale import Scale, is_linear
 from byzantine_sim.studies.breaking_point import COLUMNS, BreakingPoint, Probe
-from byzantine_sim.studies.groups import metric_name, worst_value
+from byzantine_sim.studies.judging import FINAL, metric_name
 
 
 def brackets(probes: Sequence[Probe]) -> Array:
@@ -51,12 +51,12 @@ def transition(breakdown: BreakingPoint) -> Picture:
     metric = COLUMNS[breakdown.metric]
     probes = breakdown.probes
     ps, converged = np.array([p.p for p in probes]), np.array([p.converged for p in probes])
-    values = np.array([worst_value(metric) if p.value is None else p.value for p in probes])
+    values = np.array([FINAL.worst(metric) if p.value is None else p.value for p in probes])
     figure = canvas.new_figure(canvas.WIDTH, 4.2)
     left, right = figure.subplots(1, 2)
     figure.suptitle(fitted(breakdown.title, 80, 1))
 
-    scale = Scale(values, values[converged], linear=is_linear(metric))
+    scale = Scale(values, values[converged], linear=is_linear(metric, FINAL))
     at = scale.place(values)
     [good] = left.plot(ps[converged], at[converged], "o", color=BLUE, markersize=4, alpha=0.7)
     [bad] = left.plot(ps[~converged], at[~converged], "x", color=VERMILION, markersize=5)

@@ -155,11 +155,19 @@ class Builder:
         if not (self._fingerprints or self._made):
             self._on_first_plug_in()
 
+    def source_of(self, name: Any, key: str) -> Any:
+        """What ``"module:thing"`` stands for. Anything else stands for itself."""
+        self._watch()
+        with located(key):
+            return (
+                self._loader.load(name)
+                if isinstance(name, str) and REFERENCE.fullmatch(name)
+                else name
+            )
+
     def _plug_in(self, family: Family, name: Any, parameters: Table) -> Built:
         assert family.adapt is not None
-        self._watch()
-        with located(family.key):
-            source = self._loader.load(name) if isinstance(name, str) else name
+        source = self.source_of(name, family.key)
         label = name if isinstance(name, str) else getattr(name, "__name__", type(name).__name__)
         if id(source) not in self._fingerprints:
             self._fingerprints[id(source)] = source, fingerprint(source)

@@ -8,13 +8,18 @@ import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
+from byzantine_sim.plugins.fingerprint import traces_in, words_in
+from byzantine_sim.plugins.loading import REFERENCE
 from byzantine_sim.scenario.components import Built, as_identity
 from byzantine_sim.scenario.fields import changed, unchecked
 from byzantine_sim.scenario.learning import Task
-from byzantine_sim.scenario.nesting import Table
+from byzantine_sim.scenario.measuring import OwnScores
+from byzantine_sim.scenario.nesting import Table, writable
 from byzantine_sim.scenario.sections import Settings
+from byzantine_sim.simulation.scores import sign
 
 # Their components are built with the task or as a list, and not one by one from `FAMILIES`.
 BUILT_APART = (
@@ -38,11 +43,14 @@ class Identity:
         built: Mapping[str, Built],
         task: Task,
         pipeline: Sequence[Built],
-        own_scores: Mapping[str, Built],
+        own_scores: OwnScores,
     ) -> Self:
         components: Table = {"task": task.identity, "aggregate": [s.identity for s in pipeline]}
-        if own_scores:
-            components["metrics"] = [[name, each.identity] for name, each in own_scores.items()]
+        if own := own_scores.built:
+            components["metrics"] = [[name, each.identity] for name, each in own.items()]
+        stop = settings.stop
+        if stop and (direction := sign(stop.metric, own_scores.better)) != sign(stop.metric):
+            components["direction"] = direction  # a stated direction changes nothing else
         for key, (value, is_default) in unchecked(settings).items():
             if key in BUILT_APART or key.partition(".")[0] in _NO_EFFECT:
                 continue
@@ -60,11 +68,38 @@ class Identity:
         return replace(self, settings=replace(self.settings, rounds=rounds))
 
     def digest(self) -> str:
+        return _hashed(self._text)
+
+    def setup(self) -> str:
+        """A digest of the components' code and data, which trials that differ only in their seed
+        share.
+        """
+        return _hashed(json.dumps(self.components, sort_keys=True))
+
+    def released_digest(self) -> str:
+        """The digest in version 0.2.0. It differs for a plug-in class on Python 3.13 and later."""
+        text = self._text
+        for code, trace in traces_in(text).items():
+            text = text.replace(code, trace.released)
+        return _hashed(text)
+
+    def names_in_code(self) -> frozenset[str]:
+        """The names of the trial's plug-ins, and those that their code mentions."""
+        traces = traces_in(self._text).values()
+        references = REFERENCE.findall(self._text + repr(writable(self.settings.data)))
+        attributes = (word for each in references for word in words_in(each.partition(":")[2]))
+        return frozenset(attributes).union(*(trace.names for trace in traces))
+
+    @cached_property
+    def _text(self) -> str:
         # The task holds the number of workers, whether it was given or is the default.
         settings = replace(self.settings, workers=replace(self.settings.workers, count=None))
         values = {k: v for k, v in changed(settings).items() if k not in _NO_EFFECT and v != {}}
-        text = json.dumps([values, self.components], sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
+        return json.dumps([values, self.components], sort_keys=True)
+
+
+def _hashed(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _has_code(identity: Any) -> bool:

@@ -39,6 +39,7 @@ class Task:
     classes: int | None
     labels: list[str] | list[int] | None  # of each output, where the labels are numbered
     tested: bool
+    validated: bool
     read_bytes: int  # of one sample, if samples are read as they are used
     data_key: str
     shard_key: str
@@ -111,7 +112,8 @@ class Tasks:
             classes=len(data.classes) if data and data.classes else None,
             labels=data.labels if data and objective.numbers_classes else None,
             tested=data is not None and data.test is not None,
-            read_bytes=data.train.x.sample_bytes if data and data.lazy else 0,
+            validated=data is not None and data.validation is not None,
+            read_bytes=max(data.train.x.sample_bytes, 1) if data and data.lazy else 0,
             data_key=data_key,
             shard_key=shard_key,
             data_bytes=bytes_of(data),
@@ -168,7 +170,11 @@ class Tasks:
         def make() -> Dataset | None:
             with located("data"):
                 loaded = source.component.load(request) if source else None
-            return problem.dataset(loaded, seed)
+            data = problem.dataset(loaded, seed)
+            if data and source and (share := source.component.validation):
+                with located("data"):
+                    return data.with_validation(share, seed)
+            return data
 
         key = f"data {self._once(key, lambda: len(self._made))}"
         self._library.offer(key, make)
@@ -229,11 +235,11 @@ def _as_they_come(partition: Built, clients: int, count: int | None, data: Datas
             "some in each round, set workers.participation."
         )
     if data.train.owners is not None and len(np.unique(data.train.owners)) < clients:
-        raise InputError(
-            "server.root_samples leaves a client with no sample. Lower it."
-            if data.root
-            else "data.holdout leaves a client with no sample. Lower it, or give data.test."
-        )
+        taken = "server.root_samples" if data.root else "data.holdout"
+        if data.validation:
+            taken = f"data.validation, with any {taken},"
+        other = "" if data.root or data.validation else ", or give data.test"
+        raise InputError(f"{taken} leaves a client with no sample. Lower it{other}.")
     return ByColumn("clients")
 
 

@@ -29,7 +29,7 @@ def data_table(spec: Any) -> Any:
 
 
 def bytes_of(data: Dataset | None) -> int:
-    parts = (data.train, data.test) if data else ()
+    parts = (data.train, data.test, data.validation) if data else ()
     return sum(part.x.nbytes + part.y.nbytes for part in parts if part)
 
 

@@ -1,6 +1,7 @@
 """All the trials of a run: the sweep's own, and those that ``[compare]`` adds to make it fair."""
 
 import itertools
+import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ from byzantine_sim.link.targeted import Targeted
 from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.fields import annotations, fill
 from byzantine_sim.scenario.grids import Grids
-from byzantine_sim.scenario.nesting import Table, covers, with_value
+from byzantine_sim.scenario.nesting import Place, Table, covers, with_leaf, with_value
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.scenario.sections import CompareSettings
 from byzantine_sim.scenario.sweep import Variant, labels_of, variants, varied
@@ -24,14 +25,16 @@ class Lineup:
     Attributes:
         trials: One for each combination of the sweep.
         candidates: Further trials to choose among: the grid's values, and spare seeds.
+        compare: The scenario's ``[compare]``.
         best_of: The keys in the trials' settings whose best value is to be chosen.
     """
 
     def __init__(self, planner: Planner) -> None:
         self._planner, scenario = planner, planner.scenario
+        self._variants: dict[str, Variant] = {}  # by their settings
         with located(scenario.name):
-            self._compare = fill(CompareSettings, scenario.table["compare"], "compare")
-            own, self._grids = list(variants(scenario.table)), Grids(self._compare.grid)
+            self.compare = fill(CompareSettings, scenario.table["compare"], "compare")
+            own, self._grids = list(variants(scenario.table)), Grids(self.compare.grid)
             self.best_of = self._tuned_keys(own[0].settings)
             self._gridded = [key for key in self.best_of if key not in own[0].settings]
             self._one_seed = len({variant.settings.get("seed") for variant in own}) == 1
@@ -51,10 +54,30 @@ class Lineup:
         own = {plan.id for plan in self.trials}
         return [*self.trials, *(plan for plan in others.values() if plan.id not in own)]
 
+    def add_like(self, settings: Sequence[Table], place: Place, value: float) -> list[Plan]:
+        """Add a candidate for each trial with these settings, with another number at one place of
+        its tuned values. None is added if the number is out of range.
+        """
+        key, *within = place
+        moved = []
+        for variant in (self._variants[json.dumps(each)] for each in settings):
+            labels = variant.settings | {key: with_leaf(variant.settings[key], within, value)}
+            table = with_leaf(variant.table, [*key.split("."), *within], value)
+            if json.dumps(labels) not in self._variants:
+                moved.append(Variant(labels, table))
+        if len(self.candidates) + len(moved) > limits.CANDIDATES:
+            return []
+        try:
+            added = [self._plan(variant) for variant in moved]
+        except InputError:
+            return []
+        self.candidates += added
+        return [each for plan in added for each in (plan, plan.control) if each]
+
     def _tuned_keys(self, swept: Table) -> list[str]:
         """A key stands for the swept keys at or below it, or else for its grid."""
         tuned: list[str] = []
-        for key in self._compare.best_of:
+        for key in self.compare.best_of:
             if key == "seed":
                 raise InputError("compare.best_of: the best seed is luck, and cannot be chosen.")
             found = [axis for axis in swept if covers(key, axis)]
@@ -77,7 +100,7 @@ class Lineup:
         seed = variant.table["seed"]
         if not (self.best_of and self._one_seed and type(seed) is int):
             return [None]
-        return [None, *((seed + 1 + i) % 2**32 for i in range(self._compare.spare_seeds))]
+        return [None, *((seed + 1 + i) % 2**32 for i in range(self.compare.spare_seeds))]
 
     def _most_candidates(self, variant: Variant) -> int:
         return math.prod(map(len, self._axes(variant).values())) * len(self._seeds(variant))
@@ -100,7 +123,8 @@ class Lineup:
 
     def _plan(self, variant: Variant) -> Plan:
         plan = self._planner.plan(variant)
-        if not self._compare.control:
+        self._variants[json.dumps(variant.settings)] = variant
+        if not self.compare.control:
             return plan
         if not plan.threat.has_adversary:
             return replace(plan, control=plan)

@@ -1,19 +1,32 @@
 """From ``[metrics]`` and ``[stop]`` to what is scored, and when."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
+from inspect import Parameter, signature
+from typing import Any, NamedTuple, get_args
 
 from byzantine_sim.errors import InputError, suggestion
 from byzantine_sim.link.scopes import Scope
 from byzantine_sim.scenario.components import Builder, Built, Family
 from byzantine_sim.scenario.fields import shown
 from byzantine_sim.scenario.learning import Task, Tasks, guarded
+from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.sections import Settings
 from byzantine_sim.simulation.goal import Goal
 from byzantine_sim.simulation.ledger import Schedule
 from byzantine_sim.simulation.plan import Honest, Measures
 from byzantine_sim.simulation.recording import own_scores
-from byzantine_sim.simulation.scores import BESIDE_SCORES, SCORES, Need, is_share, of_kind
+from byzantine_sim.simulation.scores import (
+    BESIDE_SCORES,
+    SCORES,
+    Better,
+    Need,
+    is_share,
+    of_kind,
+    on_test_set,
+    on_validation,
+)
 from byzantine_sim.simulation.stopping import Stop
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,39}")  # it also names a column and a figure's file
@@ -31,6 +44,15 @@ def schedule_of(settings: Settings, task: Task) -> Schedule:
     return schedule
 
 
+class OwnScores(NamedTuple):
+    built: dict[str, Built]
+    better: dict[str, Better]  # for those whose direction is stated
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        return {name: built.component for name, built in self.built.items()}
+
+
 class Measuring:
     def __init__(self, builder: Builder, tasks: Tasks) -> None:
         self._builder, self._tasks = builder, tasks
@@ -41,7 +63,7 @@ class Measuring:
         scored = scope.has_liars or settings.compare.metric in of_kind("honest")
         return self._tasks.honest(task, scope) if scored else None
 
-    def own(self, settings: Settings, task: Task) -> dict[str, Built]:
+    def own(self, settings: Settings, task: Task) -> OwnScores:
         """The user's metrics. Each is tried on the start, once for all trials with its data."""
         given = {} if settings.metrics.own is None else settings.metrics.own
         if not isinstance(given, dict):
@@ -53,42 +75,83 @@ class Measuring:
                 "metrics.own is scored on the test set, and there is none. Set data.holdout, or "
                 "give test data."
             )
-        own = {}
+        own = OwnScores({}, {})
+        taken = [*_TAKEN, *(map(on_validation, [*SCORES, *given]) if task.validated else ())]
         for name, spec in given.items():
-            if not _NAME.fullmatch(name) or name.lower() in _TAKEN:
+            if not _NAME.fullmatch(name) or name.lower() in taken:
                 raise InputError(
                     f"metrics.own: {shown(name)} cannot name a score. Use up to 40 letters, "
                     "digits, hyphens and underscores, and no name that a built-in column has."
                 )
-            key = f"metrics.own.{name}"
-            own[name] = self._builder.build(Family("", key, {}, lambda _, thing: thing), spec)
-        asked = repr((task.identity["problem"], task.data_key, [b.identity for b in own.values()]))
-        if own and asked not in self._tried:
-            metrics = {name: built.component for name, built in own.items()}
+            own.built[name], better = self._metric(f"metrics.own.{name}", spec)
+            if better:
+                own.better[name] = better
+        identities = [built.identity for built in own.built.values()]
+        asked = repr((task.identity["problem"], task.data_key, identities))
+        if given and asked not in self._tried:
             with guarded("metrics.own, called with (outputs, targets)"):
-                own_scores(metrics, task.objective, task.landscape.start, self._tasks.data(task))
+                own_scores(
+                    own.metrics, task.objective, task.landscape.start, self._tasks.data(task)
+                )
             self._tried.add(asked)
         return own
 
+    def _metric(self, key: str, spec: Any) -> tuple[Built, Better | None]:
+        """``better`` is ours, and goes to the function only if that has such a parameter too."""
+        family = Family("", key, {}, lambda _, thing: thing)
+        if not (isinstance(spec, dict) and "better" in spec):
+            return self._builder.build(family, spec), None
+        better = spec["better"] if spec["better"] in get_args(Better) else None
+        kinds = _parameters(self._builder.source_of(spec.get("name"), key))
+        if "better" in kinds or (not better and Parameter.VAR_KEYWORD in kinds.values()):
+            return self._builder.build(family, spec), better
+        if not better:
+            raise InputError(
+                f'{key}.better is {shown(spec["better"])}, and must be "lower" or "higher".'
+            )
+        return self._builder.build(family, {k: v for k, v in spec.items() if k != "better"}), better
+
+
+def _parameters(function: Any) -> dict[str, Any]:
+    with suppress(TypeError, ValueError):
+        return {name: each.kind for name, each in signature(function).parameters.items()}
+    return {}
+
+
+def stopping_on_validation(settings: Settings, written: Table, task: Task) -> Settings:
+    """With a validation set, that decides the stop in place of the test set, and by default."""
+    if not (settings.stop and task.validated):
+        return settings
+    metric = settings.stop.metric if "metric" in written["stop"] else "test_loss"
+    own = settings.metrics.own if isinstance(settings.metrics.own, dict) else {}
+    if metric in SCORES or metric in own:
+        metric = on_validation(metric)
+    return replace(settings, stop=replace(settings.stop, metric=metric))
+
 
 def measures_of(
-    settings: Settings, own: dict[str, Built], task: Task, honest: Honest | None, goal: Goal | None
+    settings: Settings, own: OwnScores, task: Task, honest: Honest | None, goal: Goal | None
 ) -> Measures:
     if settings.metrics.per_worker and not task.shard_sizes:
         raise InputError(f"metrics.per_worker: {task.name} has no data for a worker to hold.")
-    if (compared := settings.compare.metric) not in (None, *_COMPARED, *own):
-        advice = suggestion(str(compared), [*_COMPARED, *own])
+    known = _with_twins([*_COMPARED, *own.built], task)
+    if (compared := settings.compare.metric) not in (None, *known):
+        advice = suggestion(str(compared), known)
         raise InputError(f"compare.metric is {shown(compared)}, which is not compared by. {advice}")
     if not settings.metrics.train:
         _check_test_alone(settings, task)
-    metrics = {name: built.component for name, built in own.items()}
     if (stop := settings.stop) is not None:
-        _check(stop, list(own), task, honest, goal)
-    return Measures(metrics, settings.metrics.per_worker, stop, settings.metrics.train, goal)
+        _check(stop, list(own.built), task, honest, goal)
+    scored = settings.metrics
+    return Measures(own.metrics, own.better, scored.per_worker, stop, scored.train, goal)
+
+
+def _with_twins(names: list[str], task: Task) -> list[str]:
+    return list(dict.fromkeys([*names, *(map(on_validation, names) if task.validated else ())]))
 
 
 def _check_test_alone(settings: Settings, task: Task) -> None:
-    if not task.tested:
+    if not (task.tested or task.validated):
         raise InputError(
             "metrics.train = false leaves only a test set to score, and there is none."
         )
@@ -104,24 +167,26 @@ def _check(
 ) -> None:
     if stop.patience is None and stop.target is None:
         raise InputError("stop needs a patience, a target, or both.")
-    if stop.metric not in (*SCORES, *own):
-        advice = suggestion(stop.metric, [*SCORES, *own])
+    if stop.metric not in (known := _with_twins([*SCORES, *own], task)):
+        advice = suggestion(stop.metric, known)
         raise InputError(f"stop.metric: {shown(stop.metric)} is not a score. {advice}")
+    metric = on_test_set(stop.metric) if task.validated and stop.metric not in own else stop.metric
     if is_share(stop.metric) and (stop.target or 0) > 1:
         raise InputError(
             f"stop.target is {stop.target:g}, and {stop.metric} is a share from 0 to 1."
         )
-    if stop.metric == "attack_success":
+    if metric == "attack_success":
         raise InputError("stop.metric: attack_success is low from the start. Choose another.")
     met = {
         Need.CLASSES: task.objective.has_accuracy,
-        Need.TEST_SET: task.tested,
-        Need.GOAL: goal is not None and len(goal.victims) > 0,
+        Need.TEST_SET: task.tested or task.validated,
+        Need.GOAL: goal is not None
+        and len(goal.validation_victims if task.validated else goal.victims) > 0,
         Need.SOURCE: goal is not None and goal.poisoning.source is not None,
         Need.LIARS: honest is not None,
         Need.OPTIMUM: task.landscape.optimum is not None,
         Need.HONEST_OPTIMUM: honest is not None and honest.optimum is not None,
     }
-    for need in SCORES[stop.metric].needs if stop.metric in SCORES else ():
+    for need in SCORES[metric].needs if metric in SCORES else ():
         if not met[need]:
             raise InputError(f"stop.metric: {stop.metric} needs {need.value}. Choose another.")

@@ -1,7 +1,7 @@
 """Scenarios as nested dicts: dotted keys, and values that may be live Python objects."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ from byzantine_sim.errors import InputError
 from byzantine_sim.scenario.depth import require_shallow
 
 Table: TypeAlias = dict[str, Any]
+Place: TypeAlias = tuple[Any, ...]  # the keys and list positions that lead to a value
 LIVE = "<live "
 
 
@@ -60,6 +61,24 @@ def with_value(table: Any, key: str, value: Any) -> Table:
         table = {"name": table} if isinstance(table, str) or is_live(table) else {}
     head, dot, rest = key.partition(".")
     return {**table, head: with_value(table.get(head), rest, value) if dot else value}
+
+
+def leaves(value: Any, place: Place = ()) -> Iterator[tuple[Place, Any]]:
+    """Every value that is neither a table nor a list, with its place."""
+    if isinstance(value, dict | list):
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from leaves(item, (*place, name))
+    else:
+        yield place, value
+
+
+def with_leaf(value: Any, place: Sequence[Any], leaf: Any) -> Any:
+    """A copy with another value at a place that it has."""
+    if not place:
+        return leaf
+    copy = value.copy()
+    copy[place[0]] = with_leaf(value[place[0]], place[1:], leaf)
+    return copy
 
 
 def covers(key: str, other: str) -> bool:

@@ -12,7 +12,6 @@ from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.sections import ROOT_SAMPLES, LinkSettings, Settings
 from byzantine_sim.simulation.goal import Goal
 from byzantine_sim.simulation.master_end import MasterSpec
-from byzantine_sim.simulation.scores import SCORES, sign
 from byzantine_sim.simulation.worker_end import WorkerSpec
 
 _UNEVEN = 1.25  # the largest shard over the smallest
@@ -69,14 +68,6 @@ def notes(
                 yield f"workers.{key} has no effect with one local step."
     if workers.weight_decay and task.landscape.optimum is not None:
         yield "The loss and the optimum are those without weight decay, so x will end short of it."
-    deciding = settings.stop.metric if settings.stop else None, settings.compare.metric
-    for metric in dict.fromkeys(deciding):
-        if metric and metric not in SCORES:
-            better = "lower" if sign(metric) > 0 else "higher"
-            yield (
-                f"A {better} {metric} counts as better. The name decides: with a word such as "
-                "loss or error in it, lower is better."
-            )
     plain_steps = settings.server.optimizer in ("gd", {"name": "gd"})
     if spec.training.is_local and not workers.local_rate and not plain_steps:
         yield (

@@ -15,7 +15,7 @@ from byzantine_sim.scenario.footprint import round_bytes
 from byzantine_sim.scenario.identity import BUILT_APART, Identity
 from byzantine_sim.scenario.learning import Task, Tasks
 from byzantine_sim.scenario.library import Library
-from byzantine_sim.scenario.measuring import Measuring, measures_of
+from byzantine_sim.scenario.measuring import Measuring, measures_of, stopping_on_validation
 from byzantine_sim.scenario.nesting import placeholders, writable
 from byzantine_sim.scenario.notes import notes
 from byzantine_sim.scenario.poisons import Poisons
@@ -64,9 +64,16 @@ class Planner:
             where = ", ".join(f"{key} = {shown(value)}" for key, value in variant.settings.items())
             raise InputError(f"{error} (In the trial with {where}.)") from error
 
-    def id_with(self, plan: Plan, rounds: int) -> str:
-        """The identity of the same trial at another length."""
-        return self._planned[plan.id][0].with_rounds(rounds).digest()
+    def identity_of(self, plan: Plan) -> Identity:
+        return self._planned[plan.id][0]
+
+    def names_in_code(self, plan: Plan) -> frozenset[str] | None:
+        """The names by which a trial reaches the user's code. None if that is not known, as for a
+        live Dataset that is read during the run.
+        """
+        identity, task = self._planned[plan.id]
+        unseen = task.read_bytes and placeholders(writable(identity.settings.data))
+        return identity.names_in_code() if plan.has_plug_ins and not unseen else None
 
     def task_of(self, plan: Plan) -> Task:
         return self._planned[plan.id][1]
@@ -83,6 +90,7 @@ class Planner:
         root_samples = serving.root_samples(settings.server.root_samples, aggregate)
         needs_optimum = needs_optimum or attack.component.needs_optimum
         task = self._tasks.of(settings, needs_optimum, root_samples)
+        settings = stopping_on_validation(settings, variant.table, task)
         limits.require_message_size(
             serving.sampled_workers(settings, task), task.landscape.start.nbytes
         )

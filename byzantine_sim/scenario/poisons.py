@@ -75,12 +75,18 @@ class Poisons:
             )
             if parts:
                 _try(poisoning, data)
-        labels = data.test.y if data.test else np.arange(0)
         wanted = [source] if source is not None else [each for each in real if each != target]
-        victims = np.flatnonzero(np.isin(labels, wanted))
-        nbytes = 2 * len(victims) * data.train.x[:1].nbytes
+        victims, validation_victims = (
+            np.flatnonzero(np.isin(part.y if part else [], wanted))
+            for part in (data.test, data.validation)
+        )
         return Goal(
-            poisoning=poisoning, target=target, victims=victims, pixels=pixels, nbytes=nbytes
+            poisoning=poisoning,
+            target=target,
+            victims=victims,
+            validation_victims=validation_victims,
+            pixels=pixels,
+            nbytes=2 * (len(victims) + len(validation_victims)) * data.train.x[:1].nbytes,
         )
 
 

@@ -16,7 +16,9 @@ from byzantine_sim.workers.group import WORKER_STAGES
 
 Count: TypeAlias = Annotated[int, Ge(1)]
 Index: TypeAlias = Annotated[int, Ge(0)]
+By: TypeAlias = Literal["median", "mean", "worst"]
 
+WIDENINGS = 3  # for compare.widen = true
 ROOT_SAMPLES = 100  # for a rule that needs some, unless the scenario says how many
 
 
@@ -82,6 +84,16 @@ class CompareSettings:
     metric: str | None = None
     grid: Any = None
     spare_seeds: Annotated[int, Ge(1), Le(100)] = 2
+    over: Annotated[float, Gt(0), Le(1)] | None = None
+    by: By = "median"
+    fails_at: float | None = None
+    prune: bool = False
+    widen: bool | Annotated[int, Ge(0), Le(20)] = False
+
+    @property
+    def widenings(self) -> int:
+        """How often a grid may be extended."""
+        return WIDENINGS if self.widen is True else int(self.widen)
 
 
 @dataclass(frozen=True)

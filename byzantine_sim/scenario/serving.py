@@ -111,7 +111,7 @@ def _step(step: Built, master: MasterSpec, threat: Threat, task: Task, exploring
         return master.recipe.step
     if given is None and q >= geometry.threshold and not master.countable:
         raise InputError(
-            "theorem takes q from the effective p, which is not known after a pre-step that "
+            "theorem takes q from the effective p, which is not known for a defence that "
             "remembers earlier rounds. Give q, or use inverse-time with a gamma of your own."
         )
     above = {"the effective p" if given is None else "q": q}

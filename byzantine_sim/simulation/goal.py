@@ -20,6 +20,7 @@ class Goal:
     poisoning: Poisoning
     target: int
     victims: Array  # the test samples that it wants taken for the target, which they are not
+    validation_victims: Array
     pixels: Pixels | None
     nbytes: int  # of its test sets
 
@@ -31,8 +32,11 @@ class Goal:
         )
 
     def test_sets(self, data: Dataset) -> dict[str, Samples]:
-        """Each score is the accuracy on its samples."""
-        clean = (data.test or data.train).take(self.victims)
+        """Each score is the accuracy on its samples. The validation set can stand as ``test``."""
+        validating = data.test is not None and data.test is data.validation
+        clean = (data.test or data.train).take(
+            self.validation_victims if validating else self.victims
+        )
         poisoned = self.poisoning.of_all(clean)
         stamped = Samples(poisoned.x, clean.y)
         if data.lazy:  # it is relabelled as it is read

@@ -12,6 +12,7 @@ from byzantine_sim.link.threat import Threat
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.simulation.goal import Goal
 from byzantine_sim.simulation.master_end import MasterSpec
+from byzantine_sim.simulation.scores import Better
 from byzantine_sim.simulation.stopping import Stop
 from byzantine_sim.simulation.worker_end import WorkerSpec
 from byzantine_sim.workers.problems.base import Slopes
@@ -88,6 +89,7 @@ class Measures(NamedTuple):
     """What is scored beyond the built-in metrics, and at which score the trial ends."""
 
     own: dict[str, Callable[[Any, Any], Any]]
+    better: dict[str, Better]  # for those of them whose direction is stated
     per_worker: bool
     stop: Stop | None
     train: bool  # whether the training samples are scored

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from time import perf_counter
 from typing import Any
 
@@ -13,7 +12,7 @@ from byzantine_sim.errors import PluginError, describe
 from byzantine_sim.numerics.vectors import Array, all_finite
 from byzantine_sim.simulation.master_end import Segment, Status
 from byzantine_sim.simulation.plan import Plan
-from byzantine_sim.simulation.scores import of_kind
+from byzantine_sim.simulation.scores import of_kind, on_validation
 from byzantine_sim.simulation.stopping import Stopper
 from byzantine_sim.workers.problems.base import Objective, Scores
 
@@ -70,12 +69,18 @@ class Recorder:
         honest = () if plan.honest is None else of_kind("honest")
         targeted = () if goal is None else goal.scores
         self._names = (*of_kind("general"), *honest, *targeted, *plan.measures.own)
+        # The data again, with the validation set in the test set's place.
+        self._validating = replace(data, test=data.validation) if data and data.validation else None
+        self._held_out = ("test_loss", "accuracy", *targeted, *plan.measures.own)
+        if self._validating:
+            self._names += tuple(map(on_validation, self._held_out))
+        self._stamped: dict[int, dict[str, Samples]] = {}  # by the id of the data
         self._objective = plan.workers.training.objective.on_threads(threads)
         # Weights on the samples give the mean of the workers' losses only if those are means.
         uniform = plan.split.weighting == "uniform" and plan.measures.train
         self._by_worker = uniform and self._objective.pooling != "mean"
         stop = plan.measures.stop
-        self._stopper = stop and Stopper(stop, state and state["stop"])
+        self._stopper = stop and Stopper(stop, plan.measures.better, state and state["stop"])
         self._rows: list[dict[str, float]] = []
         self._fits: list[Array] = []
         self._truth: list[dict[str, Array]] = []
@@ -111,12 +116,6 @@ class Recorder:
             progress.history = self._take()
         return progress
 
-    @cached_property
-    def _aimed_at(self) -> dict[str, Samples]:
-        """Made at the first score, where an error in the user's trigger fails only this trial."""
-        goal = self._plan.measures.goal
-        return goal.test_sets(self._data) if goal and self._data else {}
-
     def _consider_stopping(self, progress: Progress) -> None:
         """Check early stopping on scheduled rounds only, so that an extended run stops at the same
         round. The score of round 0 is the first to beat, and never stops the trial.
@@ -150,15 +149,30 @@ class Recorder:
                 ).loss
             row |= {"honest_loss": loss, "honest_distance_sq": _distance_sq(x, honest.optimum)}
         row = dict.fromkeys(self._names, math.nan) | row
-        for name, samples in self._aimed_at.items():
-            if data and finite and samples:
-                row[name] = self._objective.accuracy(x, data, samples)
-        # Outputs that have overflowed would make the user's function raise, and fail the trial.
-        if plan.measures.own and data and math.isfinite(scores.test_loss):
-            row |= own_scores(plan.measures.own, self._objective, x, data)
+        if data and finite:
+            row |= self._further_scores(x, data, scores)
+        if self._validating and finite:
+            scores = self._objective.test_scores(x, self._validating)
+            found = scores._asdict() | self._further_scores(x, self._validating, scores)
+            row |= {on_validation(name): found.get(name, math.nan) for name in self._held_out}
         self._rows.append(row)
         if plan.measures.per_worker:
             self._fits.append(fits)
+
+    def _further_scores(self, x: Array, data: Dataset, scores: Scores) -> dict[str, float]:
+        """Those of a targeted attack and the user's own, on ``data.test``."""
+        goal, own = self._plan.measures.goal, self._plan.measures.own
+        if id(data) not in self._stamped:  # here, an error in a trigger fails only this trial
+            self._stamped[id(data)] = goal.test_sets(data) if goal else {}
+        found = {
+            name: self._objective.accuracy(x, data, samples)
+            for name, samples in self._stamped[id(data)].items()
+            if samples
+        }
+        # Outputs that have overflowed would make the user's function raise, and fail the trial.
+        if own and math.isfinite(scores.test_loss):
+            found |= own_scores(own, self._objective, x, data)
+        return found
 
     def _take(self) -> History:
         rounds = np.array([row["round"] for row in self._rows], int)

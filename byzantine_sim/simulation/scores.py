@@ -1,10 +1,12 @@
 """The table of built-in scores. `Recorder` computes them, and all else about them is said here."""
 
 import re
+from collections.abc import Mapping
 from enum import Enum
 from typing import Literal, NamedTuple, TypeAlias
 
 Kind: TypeAlias = Literal["general", "honest", "targeted"]
+Better: TypeAlias = Literal["lower", "higher"]
 
 
 class Need(Enum):
@@ -21,7 +23,7 @@ class Need(Enum):
 
 class Score(NamedTuple):
     label: str  # in tables and figures
-    better: Literal["lower", "higher"]
+    better: Better
     needs: tuple[Need, ...] = ()
     # Every trial records the general scores, as NaN where they are not known. The honest ones are
     # recorded if some workers always lie, and the targeted ones under a targeted attack.
@@ -34,7 +36,7 @@ class Score(NamedTuple):
 SCORES = {
     "loss": Score("training loss", "lower", on_training_samples=True),
     "distance_sq": Score("‖x − x*‖²", "lower", (Need.OPTIMUM,)),
-    "test_loss": Score("test loss", "lower", (Need.TEST_SET,), compared=False),
+    "test_loss": Score("test loss", "lower", (Need.TEST_SET,)),
     "accuracy": Score("test accuracy", "higher", (Need.CLASSES, Need.TEST_SET), is_share=True),
     "train_accuracy": Score(
         "training accuracy",
@@ -63,6 +65,7 @@ SCORES = {
 # The columns of the ground truth that metrics.csv repeats beside the scores.
 BESIDE_SCORES = ("corrupted", "rejected", "lost", "f_exceeded", "admitted", "angle")
 
+_VALIDATION = "validation_"
 _BETTER_LOWER = re.compile(
     r"loss|error|cost|distance|perplexity|brier|(?<![a-z])(r?mse|mae|mape|nll|ppl|ece|wer)(?![a-z])"
 )
@@ -72,12 +75,31 @@ def of_kind(kind: Kind) -> tuple[str, ...]:
     return tuple(name for name, score in SCORES.items() if score.kind == kind)
 
 
+def on_validation(name: str) -> str:
+    """The twin that a score of the test set has with ``data.validation``, as
+    ``validation_accuracy`` for ``accuracy``. Any other score stands for itself.
+    """
+    if name in SCORES and not {Need.TEST_SET, Need.GOAL} & {*SCORES[name].needs}:
+        return name
+    return _VALIDATION + ("loss" if name == "test_loss" else name)
+
+
+def on_test_set(name: str) -> str:
+    """The reverse of `on_validation`."""
+    return "test_loss" if name == f"{_VALIDATION}loss" else name.removeprefix(_VALIDATION)
+
+
 def is_share(name: str) -> bool:
-    return name in SCORES and SCORES[name].is_share
+    return on_test_set(name) in SCORES and SCORES[on_test_set(name)].is_share
 
 
-def sign(name: str) -> int:
-    """1 if less is better, and −1 if more is. For a score of the user's own, the name decides."""
-    if name in SCORES:
-        return 1 if SCORES[name].better == "lower" else -1
+def sign(name: str, stated: Mapping[str, Better] | None = None) -> int:
+    """1 if less is better, and −1 if more is. For a score of the user's own that has no ``stated``
+    direction, it is guessed from the name.
+    """
+    for known in name, on_test_set(name):
+        if stated and known in stated:
+            return 1 if stated[known] == "lower" else -1
+        if known in SCORES:
+            return 1 if SCORES[known].better == "lower" else -1
     return 1 if _BETTER_LOWER.search(name.lower()) else -1

@@ -32,8 +32,10 @@ def shorter_trials(folder: Path, plans: Sequence[Plan], planner: Planner) -> dic
     found = {}
     for rounds in sorted({int(n) for n in lengths if isinstance(n, int | float)}):
         for plan in plans:
-            if rounds < plan.rounds and (shorter := planner.id_with(plan, rounds)) in others:
-                found[plan.id] = shorter
+            if rounds < plan.rounds:
+                shorter = planner.identity_of(plan).with_rounds(rounds)
+                for trial in others & {shorter.digest(), shorter.released_digest()}:
+                    found[plan.id] = trial
     return found
 
 

@@ -1,9 +1,10 @@
 """Files that are replaced whole or not at all."""
 
+import csv
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -33,6 +34,23 @@ def replacing(path: Path, mode: str = "wb") -> Iterator[IO[Any]]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path, "w") as file:
         file.write(text)
+
+
+def write_csv(file: IO[str], rows: Iterable[Iterable[Any]]) -> None:
+    """An unknown number is an empty cell, and a list or a table is JSON."""
+    csv.writer(file, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else value
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False)
+    if not isinstance(value, str):
+        return value
+    # A spreadsheet would run text that starts like a formula, also after a bare carriage return.
+    text = value.replace("\r\n", "\n").replace("\r", "\n")
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\n")) else text
 
 
 def _strict(value: Any) -> Any:

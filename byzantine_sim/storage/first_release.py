@@ -16,9 +16,9 @@ from byzantine_sim.plugins import sources
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.server.aggregation import PreStep
 from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.storage.second_release import released_f
 from byzantine_sim.storage.trees import DamagedError
 from byzantine_sim.storage.trial_folder import TrialFolder
-from byzantine_sim.theory.overrun import automatic_f
 from byzantine_sim.workers.problems.network import Network
 
 if TYPE_CHECKING:
@@ -122,10 +122,7 @@ def _wrong_counts(trial: TrialFolder, plan: Plan) -> Iterator[str]:
     stage = threat.network.get("delay")
     delay = stage.delay if isinstance(stage, Delay) else 0
     count, unsealed = master.workers, replace(threat, authenticate=False)
-    if (
-        plan.automatic_f
-        and automatic_f(unsealed, count, master.sampled, recipe.pipeline()) != recipe.f
-    ):
+    if plan.automatic_f and threat.authenticate and released_f(plan, unsealed) != recipe.f:
         yield 'version 0.1.0 counted links whose keys are not stolen towards f = "auto"'
     sealed = threat.scope.exposed_links(count) & ~threat.open_links(count)
     rejected, unkeyed_hits = _tally(trial, sealed) if delay or sealed.any() else (0, 0)

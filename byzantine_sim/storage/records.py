@@ -1,10 +1,11 @@
 """A run and its trials, as read from their folder. Nothing here imports a plug-in."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from byzantine_sim.storage.trial_folder import TrialFolder
 
 if TYPE_CHECKING:
     from torch import Tensor
+
+PRUNED = "pruned"  # the status of a trial that compare.prune has found no need to run
+MetricsCache: TypeAlias = dict[str, dict[str, Array]]  # by the trial's id
 
 
 class Trial:
@@ -39,20 +43,34 @@ class Trial:
         self.control = Trial(summary["control"], folder, keep) if "control" in summary else None
         self._files = TrialFolder(folder, summary["id"])
         self._keep = keep
+        self._read: MetricsCache = {}
+
+    def relabelled(self, settings: dict[str, Any]) -> Self:
+        """The same trial, at another place in a sweep."""
+        other = copy.copy(self)
+        other.settings, other.summary = settings, self.summary | {"settings": settings}
+        if self.control:
+            other.control = self.control.relabelled(settings)
+            other.summary["control"] = other.control.summary
+        return other
 
     @cached_property
     def x(self) -> Array:
         """The final parameters."""
         if self.status == "unfinished":
             raise InputError("The trial is unfinished. Resume the run first.")
+        if self.status == PRUNED:
+            raise InputError("The trial was pruned. Resume the run with compare.prune=false.")
         with _reading():
             return self._files.x()
 
     @cached_property
     def metrics(self) -> dict[str, Array]:
         """Columns with one entry per scored round, from round 0, as in metrics.csv."""
-        with _reading():
-            return self._files.columns("metrics")
+        if (trial := self.summary["id"]) not in self._read:
+            with _reading():
+                self._read[trial] = self._files.columns("metrics")
+        return self._read[trial]
 
     @cached_property
     def per_worker(self) -> dict[str, Array]:
@@ -111,13 +129,45 @@ class RunRecord:
     """With ``keep``, a temporary folder's owner, ``folder`` is None and lasts as long as this."""
 
     def __init__(self, folder: Path, keep: object = None) -> None:
-        self.summary = read_summary(folder)
-        self.folder = None if keep else folder
-        self.trials = [Trial(entry, folder, keep) for entry in self.summary["trials"]]
-        self.candidates = [Trial(e, folder, keep) for e in self.summary.get("candidates", ())]
+        summary = read_summary(folder)
         with located(str(folder / "scenario.toml")):
-            self.scenario_text = read_text(folder / "scenario.toml")
-            self.scenario = shallow_toml(self.scenario_text)
+            self._describe(summary, read_text(folder / "scenario.toml"))
+        self.folder = None if keep else folder
+        self.trials = [Trial(entry, folder, keep) for entry in summary["trials"]]
+        self.candidates = [Trial(entry, folder, keep) for entry in summary.get("candidates", ())]
+
+    @classmethod
+    def of(
+        cls,
+        summary: dict[str, Any],
+        scenario_text: str,
+        trials: list[Trial],
+        candidates: list[Trial],
+    ) -> Self:
+        """A run that no one folder describes."""
+        record = cls.__new__(cls)
+        record._describe(summary, scenario_text)
+        record.folder, record.trials, record.candidates = None, trials, candidates
+        return record
+
+    @classmethod
+    def in_memory(
+        cls, summary: dict[str, Any], scenario_text: str, folder: Path, read: MetricsCache
+    ) -> Self:
+        """A run that is still going on. Records that share ``read`` read each ended trial once."""
+        trials, candidates = (
+            [Trial(entry, folder) for entry in summary.get(key, ())]
+            for key in ("trials", "candidates")
+        )
+        for trial in (*trials, *candidates):
+            for each in trial, trial.control:
+                if each and each.status != PRUNED:
+                    each._read = read
+        return cls.of(summary, scenario_text, trials, candidates)
+
+    def _describe(self, summary: dict[str, Any], scenario_text: str) -> None:
+        self.summary, self.scenario_text = summary, scenario_text
+        self.scenario = shallow_toml(scenario_text)
 
     def every_trial(self) -> list[Trial]:
         """The sweep's trials, and once each the candidates and controls that are not among them."""

@@ -1,9 +1,8 @@
 """A run's folder: who may write it, and the files that cover all its trials."""
 
-import csv
-import json
-import math
-from collections.abc import Iterator, Sequence
+import shlex
+import sys
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,12 +10,15 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from byzantine_sim.errors import InputError
-from byzantine_sim.storage.files import DRAFT, read_json, replacing, require_known_format
+from byzantine_sim.storage.files import DRAFT, read_json, replacing, require_known_format, write_csv
 from byzantine_sim.storage.trial_folder import COLUMNS, TrialFolder, column
 
 _LOCK = ".lock"
 THROUGHOUT = [1, None]  # the attack's rounds, where a summary names none
-OWN_FILES = {"scenario.toml", "summary.json", "metrics.csv", "report.html", "figures", "trials"}
+OWN_FILES = {
+    *("scenario.toml", "summary.json", "trials", "report.html", "figures"),
+    *("metrics.csv", "frame.csv", "curves.csv"),
+}
 
 
 @contextmanager
@@ -72,10 +74,12 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
-def require_same_run(folder: Path, trials: set[str]) -> None:
+def require_same_run(folder: Path, trials: set[str], with_plug_ins: bool) -> None:
     """A run may be repeated or extended in its folder. Nothing else is ever overwritten."""
+    python = ""
     if (folder / "summary.json").exists():
-        entries = read_summary(folder)["trials"]
+        summary = read_summary(folder)
+        entries, python = summary["trials"], other_python(summary.get("versions", {}))
         begun = [e["id"] for e in entries if TrialFolder(folder, e["id"]).path.exists()]
         failed = {entry["id"] for entry in entries if entry["status"] == "failed"}
         others = set(begun) - failed - trials
@@ -85,12 +89,29 @@ def require_same_run(folder: Path, trials: set[str]) -> None:
         if taken := sorted(p.name for p in folder.iterdir() if p.name in OWN_FILES):
             raise InputError(f"{folder} already holds {taken[0]}. Choose another folder.")
         return
-    if others:
-        raise InputError(
-            f"{folder} holds another run: {len(others)} of its trials differ from this scenario's "
-            "in a setting, in their data or in a plug-in, or have more rounds. Choose another "
-            "folder."
-        )
+    if not others:
+        return
+    cause = (
+        f"holds another run: {len(others)} of its trials differ from this scenario's in a setting, "
+        "in their data or in a plug-in, or have more rounds."
+    )
+    raise InputError(
+        f"{folder} {python if python and with_plug_ins else cause} Choose another folder, and add "
+        f"--reuse {shlex.quote(str(folder))} (in Python, reuse=[…]) to take over the trials that "
+        "are the same."
+    )
+
+
+def other_python(versions: dict[str, str]) -> str:
+    """A sentence about a folder with these versions, if another Python wrote it."""
+    theirs = ".".join(str(versions.get("python", "")).split(".")[:2])
+    ours = "{}.{}".format(*sys.version_info)
+    if theirs in ("", ours):
+        return ""
+    return (
+        f"was written by Python {theirs}, and this is Python {ours}. A plug-in is identified by "
+        f"its bytecode, so only Python {theirs} can go on with the trials that use one."
+    )
 
 
 def remove_drafts(folder: Path) -> None:
@@ -98,29 +119,27 @@ def remove_drafts(folder: Path) -> None:
         draft.unlink()
 
 
-def write_metrics(folder: Path, entries: Sequence[dict[str, Any]]) -> None:
-    """One row per trial and scored round, with the trial's swept settings as columns."""
+def write_metrics(
+    folder: Path, entries: Sequence[dict[str, Any]], shown: Container[int] | None
+) -> None:
+    """One row per trial and scored round, with the trial's swept settings as columns. In a tuned
+    run, ``shown`` has the indices of the trials that the table shows.
+    """
     swept = [key for key in entries[0]["settings"] if key != "seed"]
     names = dict.fromkeys([*COLUMNS, *(key for entry in entries for key in entry.get("final", ()))])
-    with replacing(folder / "metrics.csv", "w") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["trial", *map(_cell, swept), "seed", *names])
+
+    def rows() -> Iterator[list[Any]]:
+        yield ["trial", *swept, "seed", *names, *([] if shown is None else ["in_table"])]
         for index, entry in enumerate(entries):
-            label = [index, *(_cell(entry["settings"][key]) for key in swept), entry["seed"]]
+            label = [index, *(entry["settings"][key] for key in swept), entry["seed"]]
+            mark = [] if shown is None else [index in shown]
             for part in TrialFolder(folder, entry["id"]).parts("metrics"):
                 for row in zip(*(column(part, key).tolist() for key in names), strict=True):
-                    writer.writerow([*label, *map(_number, row)])
+                    yield [*label, *map(_number, row), *mark]
+
+    with replacing(folder / "metrics.csv", "w") as file:
+        write_csv(file, rows())
 
 
-def _number(value: float) -> float | str:
-    if math.isnan(value):
-        return ""
+def _number(value: float) -> float:
     return int(value) if abs(value) < 2**53 and value == int(value) else value
-
-
-def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    if isinstance(value, list | dict):
-        return json.dumps(value, ensure_ascii=False)
-    formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{value}" if formula else value

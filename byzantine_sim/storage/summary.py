@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Collection
 from dataclasses import asdict, replace
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.simulation.recording import PHASES
 from byzantine_sim.storage import FORMAT
 from byzantine_sim.storage.files import to_json, write_text
+from byzantine_sim.storage.records import PRUNED, MetricsCache, RunRecord
 from byzantine_sim.storage.run_folder import THROUGHOUT, every_entry
 from byzantine_sim.storage.trial_folder import TrialFolder
 from byzantine_sim.theory.verdict import assess
@@ -20,63 +22,86 @@ from byzantine_sim.theory.verdict import assess
 
 class Summary:
     def __init__(self, folder: Path, planner: Planner, lineup: Lineup) -> None:
-        self.folder, self._best_of = folder, lineup.best_of
+        self.folder, self._planner, self._lineup = folder, planner, lineup
         scenario = planner.scenario
-        self._title = scenario.title
         table = {
             **scenario.table,
-            "title": self._title,
+            "title": scenario.title,
             "plugins": planner.loader.used_folders or None,
         }
+        self._scenario_text = replace(scenario, table=table).toml()
         (folder / "trials").mkdir(exist_ok=True)
-        write_text(folder / "scenario.toml", replace(scenario, table=table).toml())
-        self.entries = list(map(_entry, lineup.trials))
-        self._candidates = list(map(_entry, lineup.candidates))
+        write_text(folder / "scenario.toml", self._scenario_text)
+        self.entries = list(map(self._entry, lineup.trials))
+        self._candidates: list[dict[str, Any]] = []
+        self._outcomes: dict[str, dict[str, Any]] = {}
+        self._columns: MetricsCache = {}
 
-    def write(self, wall: float | None = None, unfinished: Collection[str] = ()) -> None:
+    def write(self, left: Collection[str], status: str, wall: float | None = None) -> None:
+        """The trials that are ``left`` to run get this status."""
+        write_summary(self.folder, self._data(left, status, wall))
+
+    def so_far(self, left: Collection[str]) -> RunRecord:
+        """The run as it would read if the trials that are ``left`` were never run."""
+        summary = self._data(left, PRUNED, None)
+        return RunRecord.in_memory(summary, self._scenario_text, self.folder, self._columns)
+
+    def _data(self, left: Collection[str], status: str, wall: float | None) -> dict[str, Any]:
+        self._candidates += map(self._entry, self._lineup.candidates[len(self._candidates) :])
         planned = {"trials": self.entries, "candidates": self._candidates}
-        ended = {entry["id"] for entry in every_entry(planned)}.difference(unfinished)
-        outcomes = {t: TrialFolder(self.folder, t).outcome() or {} for t in ended}
-        timings = [outcome["seconds"] for outcome in outcomes.values() if outcome]
+        for trial in {entry["id"] for entry in every_entry(planned)}.difference(
+            left, self._outcomes
+        ):
+            self._outcomes[trial] = TrialFolder(self.folder, trial).outcome() or {}
+        timings = [outcome["seconds"] for outcome in self._outcomes.values() if outcome]
 
         def completed(entry: dict[str, Any]) -> dict[str, Any]:
             control = {"control": completed(entry["control"])} if "control" in entry else {}
-            return {**entry, **outcomes.get(entry["id"], {}), **control}
+            return {**entry, **self._outcomes.get(entry["id"], {"status": status}), **control}
 
-        tuning = {"best_of": self._best_of, "candidates": list(map(completed, self._candidates))}
-        summary = {
+        best_of = self._lineup.best_of
+        tuning = {"best_of": best_of, "candidates": list(map(completed, self._candidates))}
+        return {
             "format": FORMAT,
-            "title": self._title,
+            "title": self._planner.scenario.title,
             "trials": list(map(completed, self.entries)),
-            **(tuning if self._best_of else {}),
+            **(tuning if best_of else {}),
             "seconds": {"wall": wall, **{key: sum(t[key] for t in timings) for key in PHASES}},
-            "versions": {
-                "python": platform.python_version(),
-                **{name: version(name) for name in ("byzantine-sim", "numpy", "ray", "torch")},
-            },
+            "versions": versions(),
         }
-        write_summary(self.folder, summary)
+
+    def _entry(self, plan: Plan) -> dict[str, Any]:
+        window, measures = [plan.threat.scope.start, plan.threat.scope.stop], plan.measures
+        where_they_apply = {
+            "classes": plan.classes,
+            "per_worker": measures.per_worker,
+            "attack_rounds": window != THROUGHOUT and window,
+            "validation": self._planner.task_of(plan).validated,
+            "better": measures.better,
+            "stop": measures.stop and asdict(measures.stop),
+            "note": plan.note,
+            "control": plan.control and self._entry(plan.control),
+        }
+        return {
+            "settings": plan.settings,
+            "status": "unfinished",
+            "rounds": 0,
+            "id": plan.id,
+            "setup": self._planner.identity_of(plan).setup(),
+            "seed": plan.seed,
+            "workers": plan.master.workers,
+            "dimension": len(plan.master.start),
+            "optimal_loss": plan.optimal_loss,
+            "prediction": asdict(assess(plan)),
+            **{key: value for key, value in where_they_apply.items() if value},
+        }
+
+
+@cache
+def versions() -> dict[str, str]:
+    packages = {name: version(name) for name in ("byzantine-sim", "numpy", "ray", "torch")}
+    return {"python": platform.python_version(), **packages}
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     write_text(folder / "summary.json", to_json(summary))
-
-
-def _entry(plan: Plan) -> dict[str, Any]:
-    window = [plan.threat.scope.start, plan.threat.scope.stop]
-    return {
-        "settings": plan.settings,
-        "status": "unfinished",
-        "rounds": 0,
-        "id": plan.id,
-        "seed": plan.seed,
-        "workers": plan.master.workers,
-        "dimension": len(plan.master.start),
-        "optimal_loss": plan.optimal_loss,
-        "prediction": asdict(assess(plan)),
-        **({"classes": plan.classes} if plan.classes else {}),
-        **({"per_worker": True} if plan.measures.per_worker else {}),
-        **({"attack_rounds": window} if window != THROUGHOUT else {}),
-        **({"note": plan.note} if plan.note else {}),
-        **({"control": _entry(plan.control)} if plan.control else {}),
-    }

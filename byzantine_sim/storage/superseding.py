@@ -8,9 +8,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from byzantine_sim.plugins import sources
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.storage import second_release
 from byzantine_sim.storage.files import DRAFT
 from byzantine_sim.storage.first_release import FirstRelease
 from byzantine_sim.storage.run_folder import OWN_FILES
@@ -22,34 +22,52 @@ log = logging.getLogger("byzantine_sim")
 def set_aside_outdated(folder: Path, plans: Sequence[Plan], planner: Planner) -> None:
     """If any trial is outdated, keep the run as it stands in ``superseded/``, and say why."""
     by_reason: dict[str, list[Path]] = defaultdict(list)
-    first_release = FirstRelease(planner)
+    outdated = Outdated(planner)
     for plan in {plan.id: plan for plan in plans}.values():
         trial = TrialFolder(folder, plan.id)
-        if reason := "; and ".join(_reasons(trial, plan, first_release)):
+        if reason := outdated.reason(trial, plan):
             by_reason[reason].append(trial.path)
     if not by_reason:
         return
     kept, draft = copy_run(folder), folder / "superseded" / DRAFT
     for reason, paths in by_reason.items():
-        count = f"{len(paths):,} trials are" if len(paths) > 1 else "1 trial is"
+        count = trials_are(len(paths))
         log.warning("%s computed anew, because %s. The old run is kept in %s.", count, reason, kept)
         for path in paths:
             shutil.rmtree(path.rename(draft))  # renamed first, so that no half of it is left
 
 
-def _reasons(trial: TrialFolder, plan: Plan, first_release: FirstRelease) -> Iterator[str]:
-    """Yield each reason why a stored trial would now come out differently."""
-    if (written := trial.first_written()) is None:
-        return
-    revision, ran = trial.origin()
-    yield from first_release.faults(trial, plan, revision)
-    if not plan.has_plug_ins:
-        return
-    if edited := sources.changed(ran) if revision else first_release.edited_since(written):
-        names = ", ".join(edited[:3])
-        if len(edited) > 3:
-            names += f" and {len(edited) - 3:,} more"
-        yield f"your code may have changed since, in {names}"
+def trials_are(count: int) -> str:
+    return f"{count:,} trials are" if count > 1 else "1 trial is"
+
+
+class Outdated:
+    """Judges the stored trials of one run."""
+
+    def __init__(self, planner: Planner) -> None:
+        self._planner, self._first_release = planner, FirstRelease(planner)
+
+    def reason(self, trial: TrialFolder, plan: Plan) -> str:
+        """Why a stored trial would now come out differently. Empty if it would not."""
+        return "; and ".join(self._reasons(trial, plan))
+
+    def _reasons(self, trial: TrialFolder, plan: Plan) -> Iterator[str]:
+        if (written := trial.first_written()) is None:
+            return
+        origin, first_release = trial.origin(), self._first_release
+        yield from first_release.faults(trial, plan, origin.revision)
+        if origin.revision < 4:
+            names = self._planner.identity_of(plan).names_in_code()
+            yield from second_release.faults(trial, plan, names)
+        if not plan.has_plug_ins:
+            return
+        if origin.revision:
+            edited = origin.edited(self._planner.names_in_code(plan))
+        else:
+            edited = first_release.edited_since(written)
+        if edited:
+            more = f" and {len(edited) - 3:,} more" if len(edited) > 3 else ""
+            yield f"your code may have changed since, in {', '.join(edited[:3])}{more}"
 
 
 def copy_run(folder: Path) -> Path:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from byzantine_sim.numerics.vectors import Array
-from byzantine_sim.plugins import sources
+from byzantine_sim.plugins import reach, sources
 from byzantine_sim.simulation.ledger import Fate
 from byzantine_sim.simulation.recording import PHASES, Progress
 from byzantine_sim.simulation.scores import BESIDE_SCORES, of_kind
@@ -33,6 +33,18 @@ class Origin(NamedTuple):
 
     revision: int
     sources: sources.Sources
+    reached: str = ""  # the digest of the part of them that its plug-ins reach, if that is known
+
+    def edited(self, names: frozenset[str] | None) -> list[str]:
+        """The files that have changed since, unless the trial reaches none of the changes."""
+        files = sources.changed(self.sources)
+        if (
+            files
+            and self.reached
+            and self.reached == reach.digest(sources.current(self.sources), names)
+        ):
+            return []
+        return files
 
 
 def digest(x: Array) -> str:
@@ -44,9 +56,14 @@ def column(part: dict[str, Array], key: str) -> Array:
     return part[key] if key in part else np.full(len(part["round"]), np.nan)
 
 
+def undeclared_rounds(truth: dict[str, Array]) -> int:
+    """Count the rounds in which the rule had rows, and did not say which of them it kept."""
+    return int(np.count_nonzero(~np.isnan(truth["f"]) & np.isnan(truth["admitted"])))
+
+
 def _detection(totals: list[dict[str, Any]]) -> dict[str, Any]:
     """Count the rows that the rule turned away. Empty unless that is known for every round."""
-    if not all("fates" in part for part in totals):
+    if not all("fates" in part and not part.get("undeclared") for part in totals):
         return {}
     counts = {fate: sum(part["fates"][fate - 1] for part in totals) for fate in Fate}
     found: dict[str, float | None] = {}
@@ -58,9 +75,17 @@ def _detection(totals: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 class TrialFolder:
-    def __init__(self, run: Path, trial: str, with_checkpoints: bool = True) -> None:
+    """``names`` are those by which a trial that is to be written reaches the user's code."""
+
+    def __init__(
+        self,
+        run: Path,
+        trial: str,
+        with_checkpoints: bool = True,
+        names: frozenset[str] | None = None,
+    ) -> None:
         self.path = run / "trials" / trial
-        self._checkpoints = with_checkpoints
+        self._checkpoints, self._names = with_checkpoints, names
 
     def outcome(self) -> dict[str, Any] | None:
         """The trial's part of the summary, once it has ended."""
@@ -74,7 +99,7 @@ class TrialFolder:
         try:
             written = read_json(self.path / "origin.json")
             files = {name: sources.Version(*each) for name, each in written["sources"].items()}
-            return Origin(int(written["revision"]), files)
+            return Origin(int(written["revision"]), files, written.get("reached", ""))
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return Origin(0, {})
 
@@ -131,6 +156,7 @@ class TrialFolder:
             stretch = {"metrics": history.metrics | beside, "truth": history.truth}
             fates = np.bincount(history.selection["fate"].ravel(), minlength=len(Fate) + 1)
             totals["fates"] = fates[1:].tolist()
+            totals["undeclared"] = undeclared_rounds(history.truth)
             if fates.any():
                 stretch["selection"] = history.selection
             if history.per_worker is not None:
@@ -174,7 +200,10 @@ class TrialFolder:
     def _note_origin(self, ran: sources.Sources) -> None:
         before = self.origin()
         kept = before.sources if self._stretches() else {}
-        if (now := Origin(REVISION, sources.merged(kept, ran))) != before:
+        if kept and before.reached and not before.edited(self._names):
+            kept = sources.current(kept)  # an edit that the trial does not reach is no mixture
+        files = sources.merged(kept, ran)
+        if (now := Origin(REVISION, files, reach.digest(files, self._names))) != before:
             write_text(self.path / "origin.json", to_json(now._asdict()))
 
     def _checkpoint(self, progress: Progress) -> None:

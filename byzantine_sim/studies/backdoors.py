@@ -9,42 +9,46 @@ import numpy as np
 from byzantine_sim.labels import number
 from byzantine_sim.storage.records import Trial
 from byzantine_sim.storage.run_folder import attack_rounds
-from byzantine_sim.studies.fairness import Column, is_attacked
-from byzantine_sim.studies.groups import Group, metric_name
+from byzantine_sim.studies.columns import Column
+from byzantine_sim.studies.fairness import is_attacked
+from byzantine_sim.studies.groups import Group
+from byzantine_sim.studies.judging import metric_name
 
 SUCCESS = "attack_success"
 _ALIVE = 0.5  # the success down to which a backdoor counts as there
 
 
-def columns(shown: Sequence[Group], metric: str) -> list[Column]:
+def columns(shown: Sequence[Group], metric: str, digits: int = 4) -> list[Column]:
     """None unless an attack is targeted. ``metric`` has a column already."""
     if not any(group.has(SUCCESS) for group in shown):
         return []
     decay = Column("success at link.stop", list(map(_decay, shown)))
-    return _scores(shown, metric) + [decay] * any(remark for _, remark in decay.cells)
+    return _scores(shown, metric, digits) + [decay] * any(remark for _, remark in decay.cells)
 
 
 def sentence(group: Group, metric: str, of_several: bool) -> str:
     """To follow one that gives the group's ``metric``."""
     scores = [
         f"{heading} = {text}" + f" ({control})" * bool(control)
-        for heading, [(text, control)] in _scores([group], metric)
+        for heading, [(text, control)], _ in _scores([group], metric, 4)
     ]
     who = "The best" if of_several else "It"
-    return f" {who} has {' and '.join(scores)}." if group.ended and group.has(SUCCESS) else ""
+    known = scores and not math.isnan(group.score(SUCCESS))
+    return f" {who} has {' and '.join(scores)}." if known else ""
 
 
-def _scores(shown: Sequence[Group], metric: str) -> list[Column]:
+def _scores(shown: Sequence[Group], metric: str, digits: int) -> list[Column]:
     return [
-        Column(metric_name(each), [(g.median_text(each), _control(g, each)) for g in shown])
+        Column(metric_name(each), [_cell(group, each, digits) for group in shown])
         for each in (SUCCESS, "accuracy")
         if each != metric
     ]
 
 
-def _control(group: Group, metric: str) -> str:
+def _cell(group: Group, metric: str, digits: int) -> tuple[str, str]:
     control = group.control if is_attacked(group) and group.has(metric) else None
-    return f"no attack: {control.median_text(metric)}" if control else ""
+    remark = f"no attack: {control.text(metric, digits=digits)}" if control else ""
+    return group.text(metric, digits=digits), remark
 
 
 def _decay(group: Group) -> tuple[str, str]:

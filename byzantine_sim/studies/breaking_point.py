@@ -22,6 +22,7 @@ from byzantine_sim.scenario.reading import Scenario
 from byzantine_sim.scenario.sweep import Variant, variants
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.simulation.scores import sign
+from byzantine_sim.studies.uncertainty import median_ranks
 from byzantine_sim.theory.overrun import at_p
 from byzantine_sim.theory.theorem import Probability
 from byzantine_sim.theory.verdict import critical_p, unmet_assumption
@@ -204,14 +205,14 @@ class Search:
         """``ranked`` gives the seeds' brackets by their place, lowest first."""
         options, count = self._options, len(self._seeds)
         median = statistics.median(sum(ranked(i)) / 2 for i in ((count - 1) // 2, count // 2))
-        rank, confidence = _median_interval(count)
+        rank, miss = median_ranks(count)
         low, high = max(ranked(rank)[0], options.low), min(ranked(count - 1 - rank)[1], self._high)
         predicted, theory = _prediction(self._first)
         found = math.isfinite(median)
         if found:
             message = (
-                f"It stops converging at p = {median:.3g} ({confidence:.0%} interval {low:.3g} to "
-                f"{high:.3g}, from {count} seed{'s' * (count > 1)})."
+                f"It stops converging at p = {median:.3g} ({1 - 2 * miss:.0%} interval {low:.3g} "
+                f"to {high:.3g}, from {count} seed{'s' * (count > 1)})."
             )
         else:
             never = median > 0
@@ -275,15 +276,3 @@ def _one_trial(scenario: Scenario) -> dict[str, Any]:
 
 def _is_wide(low: float, high: float) -> bool:
     return high - low > max(_RELATIVE_WIDTH * min(high, 0.4), _LEAST_WIDTH)
-
-
-def _median_interval(count: int) -> tuple[int, float]:
-    """How many values to leave out at each end for 95% confidence or the most there is, and that
-    confidence. It holds for any distribution.
-    """
-
-    def confidence(rank: int) -> float:
-        return float(1 - 2 * sum(math.comb(count, k) for k in range(rank + 1)) / 2**count)
-
-    rank = max((r for r in range(count // 2) if confidence(r) >= 0.95), default=0)
-    return rank, confidence(rank)

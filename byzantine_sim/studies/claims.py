@@ -7,15 +7,14 @@ at the paper's step, and again at the method's own best.
 import math
 import statistics
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from byzantine_sim.labels import number, value_label
-from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.storage.records import RunRecord, Trial
 from byzantine_sim.studies.comparison import groups
-from byzantine_sim.studies.groups import Group, final_value, grouped, metric_name
+from byzantine_sim.studies.groups import Group, grouped
+from byzantine_sim.studies.judging import FINAL, Judging, metric_name
 
 _AT_THRESHOLD = 1e-3  # the paper's threshold is rounded to four places
 
@@ -36,7 +35,7 @@ def _linear(result: RunRecord) -> Iterator[Claim]:
         if (name := _optimizer(result, group)) != "nsm":
             yield _failure(f"{name} does not converge", group, group.control, metric, goal)
             continue
-        end, measured = group.final(metric).median, _measured(group, group.control, metric)
+        end, measured = group.score(metric), _measured(group, group.control, metric)
         test = f"ends below {number(goal)}, the start / 10,000"
         yield Claim("nsm converges", test, measured, end <= goal)
         predictions = [trial.summary["prediction"] for trial in group.trials]
@@ -54,7 +53,7 @@ def _logistic(result: RunRecord) -> Iterator[Claim]:
             yield _failure(f"{name} diverges", group, group.control, "loss", _start(result, "loss"))
         elif least is not None:
             test = f"within 5% of the optimum, {least:.5g}"
-            converges = group.final("loss").median <= 1.05 * least
+            converges = group.score("loss") <= 1.05 * least
             yield Claim("nsm converges", test, _measured(group, group.control, "loss"), converges)
     if least is not None:
         yield from _at_their_best(result, "loss", 1.05 * least)
@@ -68,13 +67,13 @@ def _at_their_best(result: RunRecord, metric: str, goal: float) -> Iterator[Clai
         if name != "nsm":
             yield _failure(f"tuned, {name} does not converge", group, control, metric, goal)
         else:
-            test, converges = f"ends below {number(goal)}", group.final(metric).median <= goal
+            test, converges = f"ends below {number(goal)}", group.score(metric) <= goal
             yield Claim("tuned, nsm converges", test, _measured(group, control, metric), converges)
 
 
 def _failure(claim: str, group: Group, control: Group | None, metric: str, level: float) -> Claim:
-    fails = group.final(metric).median > level
-    by_the_attack = control is not None and control.final(metric).median <= level
+    fails = group.score(metric) > level
+    by_the_attack = control is not None and control.score(metric) <= level
     test = f"ends above {number(level)}, and below with no attack"
     holds = fails if by_the_attack or not fails else None
     return Claim(claim, test, _measured(group, control, metric), holds)
@@ -82,20 +81,18 @@ def _failure(claim: str, group: Group, control: Group | None, metric: str, level
 
 def _measured(group: Group, control: Group | None, metric: str) -> str:
     def words(one: Group) -> str:
-        return one.median_text(metric) + (f" at {one.choice.label()}" if one.choice else "")
+        return one.text(metric) + (f" at {one.choice.label()}" if one.choice else "")
 
     parts = [f"{metric_name(metric)} = {words(group)}"]
-    if metric == "distance_sq" and math.isfinite(group.final(metric).median):
+    if group.judging.over:
+        parts[0] += f" over the last {100 * group.judging.over:.4g}%"
+    elif metric == "distance_sq" and math.isfinite(group.score(metric)):
         # The last few rounds' luck shows in the final value, so the usual level goes beside it.
-        late = [v for t in group.ended for v in t.metrics[metric][_last_tenth(t)].tolist()]
-        parts.append(f"late median {number(statistics.median(late))}")
+        late = replace(group, judging=Judging(over=0.1))
+        parts.append(f"{late.text(metric)} over the last 10%")
     if group.has("accuracy"):
-        parts.append(f"accuracy {group.median_text('accuracy')}")
+        parts.append(f"accuracy {group.text('accuracy')}")
     return ", ".join(parts) + (f"; no attack: {words(control)}" if control else "")
-
-
-def _last_tenth(trial: Trial) -> Array:
-    return np.asarray(trial.metrics["round"] >= 0.9 * trial.rounds)
 
 
 def _start(result: RunRecord, metric: str) -> float:
@@ -131,7 +128,7 @@ def _optimizer(result: RunRecord, group: Group) -> str:
 
 def _final(trial: Trial, metric: str) -> float:
     """Infinite for a trial that diverged. For one that failed it is NaN, so no claim holds."""
-    return math.nan if trial.status == "failed" else final_value(trial, metric)
+    return math.nan if trial.status == "failed" else FINAL.value(trial, metric)
 
 
 EXPERIMENTS: dict[str, Callable[[RunRecord], Iterator[Claim]]] = {

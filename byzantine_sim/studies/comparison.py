@@ -3,35 +3,23 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-from byzantine_sim.storage.records import RunRecord
-from byzantine_sim.studies.groups import ATTACK, Group, badness, grouped
+from byzantine_sim.storage.records import PRUNED, RunRecord
+from byzantine_sim.studies.criterion import criteria, once_per_run, scored_metric
+from byzantine_sim.studies.groups import ATTACK, Group, grouped
+from byzantine_sim.studies.judging import ROUNDS, Judging, has_reached
+from byzantine_sim.studies.standing import Standing
 from byzantine_sim.studies.tuning import at_their_best
 
-_MISHAPS = ("diverged", "overflowed", "failed", "unfinished")
+_MISHAPS = ("diverged", "overflowed", "failed", "unfinished", PRUNED)
 
 
-@dataclass(frozen=True)
-class Rank:
-    """A defence, its worst median over the attacks, and the attack and group that gave it.
-
-    ``worst`` is NaN if some attack has no result, since that one could be the worst.
-    ``condition`` has the swept settings of the link under which it is ranked, if there are any.
-    """
-
-    condition: str
-    defence: str
-    worst: float
-    attack: str
-    group: Group
-
-
+@once_per_run
 def groups(result: RunRecord) -> list[Group]:
     """In the sweep's order. With ``best_of``, each is at its best value of those keys."""
-    if tuned := result.summary.get("best_of"):
-        return at_their_best(result.trials, result.candidates, tuned, main_metric(result))
-    return grouped(result.trials)
+    if result.summary.get("best_of"):
+        return at_their_best(result)
+    return grouped(result.trials, Judging.of(result))
 
 
 def axes(among: Sequence[Group]) -> dict[str, list[str]]:
@@ -40,28 +28,13 @@ def axes(among: Sequence[Group]) -> dict[str, list[str]]:
 
 
 def main_metric(result: RunRecord) -> str:
-    """``compare.metric``, robust or test accuracy, ``distance_sq``, loss: the first all have."""
-    every = grouped(result.trials)
-    scored = [group for group in every if group.ended] or [
-        g for g in every if g.has("loss") or g.has("test_loss")
-    ]
-
-    def shared(metric: str) -> bool:
-        recorded = all(metric in trial.final for group in scored for trial in group.ended)
-        return bool(scored) and recorded and all(group.has(metric) for group in scored)
-
-    wanted = filter(None, (asked_metric(result), "robust_accuracy", "accuracy", "distance_sq"))
-    untrained = not any(group.has("loss") for group in scored) and shared("test_loss")
-    return next(filter(shared, wanted), "test_loss" if untrained else "loss")
-
-
-def asked_metric(result: RunRecord) -> str | None:
-    metric: str | None = result.scenario.get("compare", {}).get("metric")
-    return metric
+    """What the table ranks by: the rounds to a target if that was reached, and else a score."""
+    reached = (has_reached(trial) for group in groups(result) for trial in group.trials)
+    return ROUNDS if ROUNDS in criteria(result) and any(reached) else scored_metric(result)
 
 
 def best_first(among: Sequence[Group], metric: str) -> list[Group]:
-    return sorted(among, key=lambda group: badness(group.final(metric).median, metric))
+    return sorted(among, key=lambda group: group.badness(metric))
 
 
 def defence_keys(among: Sequence[Group]) -> list[str]:
@@ -70,47 +43,64 @@ def defence_keys(among: Sequence[Group]) -> list[str]:
     return [key for key in keys if key != ATTACK] if ATTACK in keys else []
 
 
-def ranking(result: RunRecord) -> list[Rank] | None:
+def is_condition(key: str) -> bool:
+    """A method cannot choose how it is hit, so it competes only with those that are hit alike."""
+    return key.startswith("link.") and key != "link.authenticate"
+
+
+@once_per_run
+def standings(result: RunRecord) -> list[Standing]:
+    """The table's rows, in the sweep's order: a tournament's defences, or else the settings."""
+    every, metric = groups(result), main_metric(result)
+    keys = defence_keys(every) or list(every[0].settings)
+    own = [key for key in keys if not is_condition(key)] or keys
+    given = [key for key in keys if key not in own]
+    met: dict[str, list[Group]] = {}
+    for group in every:
+        met.setdefault(repr([group.settings[key] for key in keys]), []).append(group)
+    attacks = set(axes(every).get(ATTACK, ())) if ATTACK not in keys else set()
+    return [
+        Standing(each, metric, each[0].label(own), each[0].label(given), len(each) >= len(attacks))
+        for each in met.values()
+    ]
+
+
+@once_per_run
+def by_condition(result: RunRecord) -> dict[str, list[Standing]]:
+    """The rivals under each condition, best first."""
+    found: dict[str, list[Standing]] = {}
+    for standing in standings(result):
+        found.setdefault(standing.condition, []).append(standing)
+    return {
+        condition: sorted(rivals, key=lambda each: each.badness)
+        for condition, rivals in found.items()
+    }
+
+
+def ranking(result: RunRecord) -> list[Standing] | None:
     """The defences under each condition, best worst case first. None unless attacks and something
     else are swept.
     """
-    every, metric = groups(result), main_metric(result)
-    if not (keys := defence_keys(every)):
+    if not defence_keys(groups(result)):
         return None
-    # A defence cannot choose how it is hit, so it competes only with those that are hit alike.
-    own = [key for key in keys if not key.startswith("link.") or key == "link.authenticate"] or keys
-    given = [key for key in keys if key not in own]
-    worst_met = {group.label(keys): group for group in every}
-    for group in best_first(every, metric):
-        worst_met[group.label(keys)] = group
-    ranks = [
-        Rank(
-            condition=group.label(given),
-            defence=group.label(own),
-            worst=group.final(metric).median,
-            attack=group.labels[ATTACK],
-            group=group,
-        )
-        for group in worst_met.values()
-    ]
-    return [
-        rank
-        for rivals in by_condition(ranks).values()
-        for rank in sorted(rivals, key=lambda rank: badness(rank.worst, metric))
-    ]
+    return [standing for rivals in by_condition(result).values() for standing in rivals]
 
 
-def by_condition(ranks: Sequence[Rank]) -> dict[str, list[Rank]]:
-    found: dict[str, list[Rank]] = {}
-    for rank in ranks:
-        found.setdefault(rank.condition, []).append(rank)
-    return found
+def winners(rivals: Sequence[Standing]) -> list[Standing]:
+    """The first of one condition's rivals, and those that differ from it only by rounding."""
+    best = rivals[0].score
+    return [each for each in rivals if math.isfinite(best) and math.isclose(each.score, best)]
 
 
-def winners(rivals: Sequence[Rank]) -> list[Rank]:
-    """The first of one condition's ranks, and those that differ from it only by rounding."""
-    best = rivals[0].worst
-    return [rank for rank in rivals if math.isfinite(best) and math.isclose(rank.worst, best)]
+@once_per_run
+def beaten(result: RunRecord) -> set[Standing]:
+    """Those that a paired test shows to be worse than the first under their condition."""
+    return {
+        other
+        for first, *others in by_condition(result).values()
+        for other in others
+        if (duel := first.duel(other, len(others) + 1)).wins > duel.losses and duel.is_decided
+    }
 
 
 def outcomes(among: Sequence[Group], metric: str) -> Counter[str]:
@@ -119,7 +109,7 @@ def outcomes(among: Sequence[Group], metric: str) -> Counter[str]:
     for group in among:
         counts.update(trial.status for trial in group.trials)
         lacking = sum(t.status == "finished" and t.final.get(metric) is None for t in group.trials)
-        if lacking and group.has(metric):
+        if lacking and metric != ROUNDS and group.has(metric):
             counts.update(finished=-lacking, overflowed=lacking)
     return +counts
 

@@ -3,7 +3,7 @@
 import statistics
 from collections.abc import Sequence
 
-from byzantine_sim.studies.fairness import Column
+from byzantine_sim.studies.columns import Column
 from byzantine_sim.studies.groups import Group
 
 

@@ -1,65 +1,20 @@
-"""What ``[compare]`` sets beside each result: as columns, as warnings and as data."""
+"""Reasons to doubt a run's answer, which stand beside it."""
 
 import statistics
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
 
+from byzantine_sim.simulation.scores import on_test_set
 from byzantine_sim.storage.records import RunRecord
-from byzantine_sim.studies.comparison import (
-    asked_metric,
-    by_condition,
-    defence_keys,
-    groups,
-    main_metric,
-    mishaps,
-    ranking,
-)
-from byzantine_sim.studies.groups import Group, badness
+from byzantine_sim.storage.run_folder import attack_rounds
+from byzantine_sim.studies.comparison import by_condition, defence_keys, groups
+from byzantine_sim.studies.criterion import asked_metric, once_per_run, scored_metric, stop_of
+from byzantine_sim.studies.groups import Group, own_metrics
+from byzantine_sim.studies.judging import is_targeted, missed_the_attack
 
 
-class Column(NamedTuple):
-    """``cells`` has for each group a text, and a remark on it that may be empty."""
-
-    heading: str
-    cells: list[tuple[str, str]]
-
-
-def chosen_columns(result: RunRecord, shown: Sequence[Group]) -> list[Column]:
-    """The values at which the groups are shown, if any were chosen."""
-    tuned = ", ".join(result.summary.get("best_of", ()))
-    cells = [(group.choice.label("\n"), "") for group in shown if group.choice]
-    return [Column(f"best {tuned}", cells)] if cells else []
-
-
-def control_columns(shown: Sequence[Group], metric: str) -> list[Column]:
-    """The metric with no attack: at the same values, and at those that are then the best."""
-    if not any(map(is_attacked, shown)):
-        return []
-    same = [_cell(control, metric) for group in shown if (control := group.control)]
-    retuned = [
-        _cell(best, metric, "best: " + best.choice.label("\n"))
-        for group in shown
-        if group.choice and (best := group.choice.best_control) and best.choice
-    ]
-    columns = Column("no attack", same), Column("no attack, retuned", retuned)
-    return [column for column in columns if column.cells]
-
-
-def written_columns(shown: Sequence[Group], metric: str) -> list[Column]:
-    """The metric at the scenario's own values, where a grid replaced them."""
-    cells = []
-    for group in shown:
-        if not (group.choice and (own := group.choice.as_written)):
-            return []
-        control = own.control if is_attacked(own) else None
-        remark = f"no attack: {control.median_text(metric)}" if control else ""
-        cells.append(_cell(own, metric, remark))
-    return [Column("as written", cells)]
-
-
+@once_per_run
 def warnings(result: RunRecord) -> list[str]:
-    """Reasons to doubt that the comparison is fair."""
-    every, metric = groups(result), main_metric(result)
+    every, metric = groups(result), scored_metric(result)
     keys = defence_keys(every) or None
     found = (
         f"{name}: {doubt}." if (name := group.label(keys)) else f"{doubt[0].upper()}{doubt[1:]}."
@@ -79,65 +34,79 @@ def warnings(result: RunRecord) -> list[str]:
         "Not every attack is targeted, so the ranking is by a score that a backdoor leaves as it "
         "is. Sweep the targeted attacks by themselves."
     )
+    sparse = "compare.over covers only the last score. Lower metrics.every to give it more."
     targeted = {group.has("attack_success") for group in every}
     general = {
         blind: len(targeted) > 1 and bool(keys),
         idle: metric == "attack_success",
         lacking: asked_metric(result) not in (None, metric),
-        unlike: _hit_unlike(result),
+        unlike: bool(keys) and _hit_unlike(result),
+        sparse: any(map(_has_one_score, every)),
     }
-    return [text for text, applies in general.items() if applies] + list(dict.fromkeys(found))
-
-
-def as_data(result: RunRecord) -> dict[str, Any] | None:
-    """The summary's ``comparison``. None if the scenario asks for none."""
-    if not (result.summary.get("best_of") or result.trials[0].control or asked_metric(result)):
-        return None
-    every, metric = groups(result), main_metric(result)
-    settings = [{"settings": group.settings, **_entry(group, metric)} for group in every]
-    return {"metric": metric, "settings": settings, "warnings": warnings(result)}
-
-
-def _entry(group: Group, metric: str) -> dict[str, Any]:
-    entry: dict[str, Any] = {
-        **group.final(metric)._asdict(),
-        "diverged": sum(trial.status == "diverged" for trial in group.trials),
-        "seeds": [trial.seed for trial in group.trials],
-        "ids": [trial.summary["id"] for trial in group.trials],
-    }
-    related = {"control": group.control}
-    if choice := group.choice:
-        entry |= {"chosen": choice.values, "at_edge": bool(choice.edges)}
-        related |= {"best_control": choice.best_control, "as_written": choice.as_written}
-    return entry | {name: _entry(other, metric) for name, other in related.items() if other}
-
-
-def _hit_unlike(result: RunRecord) -> bool:
-    if "link.p" in result.trials[0].settings:
-        return False
-    return any(
-        len({rank.group.trials[0].summary["prediction"]["p"] for rank in rivals}) > 1
-        for rivals in by_condition(ranking(result) or ()).values()
-    )
-
-
-def _doubts(group: Group, metric: str) -> Iterator[str]:
-    choice = group.choice
-    control = (choice and choice.best_control) or group.control
-    yield from choice.edges if choice else ()
-    if choice and not any(choice.values):
-        yield "no grid fits it, so it is not tuned"
-    metric = "accuracy" if metric == "attack_success" else metric
-    if control and control.ended and control.has(metric) and is_attacked(group):
-        start = statistics.median(float(trial.metrics[metric][0]) for trial in control.ended)
-        if badness(control.final(metric).median, metric) >= badness(start, metric):
-            yield "it ends no better than it starts even with no attack, so the attack is not why"
-
-
-def _cell(group: Group, metric: str, remark: str = "") -> tuple[str, str]:
-    partly = "" if len(group.ended) == len(group.trials) else mishaps([group], metric)
-    return group.median_text(metric), "\n".join(filter(None, [remark, partly]))
+    applying = (text for text, applies in general.items() if applies)
+    return [*_guesses(result), *applying, *dict.fromkeys(found), *result.summary.get("joined", ())]
 
 
 def is_attacked(group: Group) -> bool:
     return any(trial.summary["prediction"]["p"] for trial in group.trials)
+
+
+def _guesses(result: RunRecord) -> Iterator[str]:
+    """The user's own scores that decide something, although their direction was only guessed."""
+    every = groups(result)
+    judging, stops = every[0].judging, (stop_of(result, trial) for trial in result.trials)
+    deciding = {stop["metric"] for stop in stops if stop}
+    if (
+        len(every) > 1
+        or every[0].choice
+        or len(every[0].trials) > 1
+        or judging.fails_at is not None
+    ):
+        deciding.add(scored_metric(result))
+    for name in own_metrics(every):
+        if name not in judging.better and name in {*deciding, *map(on_test_set, deciding)}:
+            guess = "lower" if judging.sign(name) > 0 else "higher"
+            yield (
+                f"A {guess} {name} was taken to be better, which is a guess from its name. Say "
+                f'which it is: metrics.own.{name} = {{ name = …, better = "lower" }}, or "higher".'
+            )
+
+
+def _hit_unlike(result: RunRecord) -> bool:
+    return "link.p" not in result.trials[0].settings and any(
+        len({each.group.trials[0].summary["prediction"]["p"] for each in rivals}) > 1
+        for rivals in by_condition(result).values()
+    )
+
+
+def _has_one_score(group: Group) -> bool:
+    share = group.judging.over or 0
+    long = [t for t in group.trials if t.status == "finished" and share * t.rounds > 1]
+    return any(group.judging.window(trial).sum() < 2 for trial in long[:1])
+
+
+def _doubts(group: Group, metric: str) -> Iterator[str]:
+    choice, judging = group.choice, group.judging
+    retuned = choice.best_control if choice and is_attacked(group) else None
+    yield from choice.edges if choice else ()
+    if retuned and retuned.choice:
+        yield from (f"with no attack, {edge}" for edge in retuned.choice.edges)
+    if any(each and not each.settled for each in (choice, retuned and retuned.choice)):
+        yield "its best values rest on pruned trials. Run it in one scenario, with --reuse"
+    if choice and not any(choice.values):
+        yield "no grid fits it, so it is not tuned"
+    if early := [trial for trial in group.trials if trial.stopped and missed_the_attack(trial)]:
+        who = f"{len(early):,} of its seeds" if len(group.trials) > 1 else "it"
+        unknown = ", so the attack's success is not known" * any(map(is_targeted, early[0].final))
+        yield (
+            f"{who} stopped before the attack starts in round "
+            f"{attack_rounds(early[0].summary)[0]:,}{unknown}. Remove [stop], or lower link.start"
+        )
+    metric = "accuracy" if metric == "attack_success" else metric
+    control = retuned or group.control
+    if control and control.ended and control.has(metric) and is_attacked(group):
+        start = statistics.median(float(trial.metrics[metric][0]) for trial in control.ended)
+        if judging.badness(control.score(metric, "median"), metric) >= judging.badness(
+            start, metric
+        ):
+            yield "it ends no better than it starts even with no attack, so the attack is not why"

@@ -1,4 +1,4 @@
-"""A run's answer in a sentence or two."""
+"""A run's answer in a few sentences."""
 
 import math
 from collections import Counter
@@ -8,106 +8,139 @@ from byzantine_sim.labels import number
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.studies import backdoors
 from byzantine_sim.studies.comparison import (
-    Rank,
-    axes,
-    best_first,
+    beaten,
     by_condition,
+    defence_keys,
     groups,
     main_metric,
     mishaps,
-    ranking,
     winners,
 )
-from byzantine_sim.studies.groups import ATTACK, Group, metric_name
+from byzantine_sim.studies.judging import ROUNDS, metric_name
+from byzantine_sim.studies.standing import Standing
 
 _MOST_CONDITIONS = 3  # that get a sentence each
 
 
 def headline(result: RunRecord) -> str:
-    every, metric, ranks = groups(result), main_metric(result), ranking(result)
+    every, metric, apart = groups(result), main_metric(result), by_condition(result)
+    tournament, [best, *others] = bool(defence_keys(every)), next(iter(apart.values()))
     if not any(group.ended for group in every):
         answer = "No trial has a result."
-    elif ranks:
-        answer = _best_defences(ranks, metric, len(axes(every)[ATTACK]))
+    elif len(apart) > _MOST_CONDITIONS:
+        answer = _tally(result, tournament)
     else:
-        ordered = best_first(every, metric)
-        answer = _best_group(ordered, metric) + backdoors.sentence(
-            ordered[0], metric, len(every) > 1
+        answer = " ".join(
+            f"With {condition}: " * bool(condition)
+            + (_best_defence if tournament else _best_setting)(rivals)
+            + _verdict(rivals)
+            for condition, rivals in apart.items()
         )
-    if tuned := result.summary.get("best_of"):
-        answer += f" Results are at the best {' and '.join(tuned)}, chosen on other seeds."
+        if not tournament and len(apart) == 1:
+            answer += backdoors.sentence(best.group, metric, bool(others))
     count, trouble = sum(len(group.trials) for group in every), mishaps(every, metric)
     if not trouble or (count == 1 and every[0].trials[0].status == "diverged"):
         return answer
     return f"{answer} Of {count:,} trial{'s' * (count > 1)}: {trouble}."
 
 
-def _best_group(ordered: Sequence[Group], metric: str) -> str:
-    best, name = ordered[0], metric_name(metric)
-    median, low, high = best.final(metric)
-    if len(ordered) == len(best.trials) == 1 and best.trials[0].status == "diverged":
-        return f"The trial diverged in round {best.trials[0].rounds:,}."
-    if not math.isfinite(median):
-        which = "No setting has a" if len(ordered) > 1 else "There is no"
-        return f"{which} finite {'median ' * (len(best.ended) > 1)}{name} at the end."
-    value = f"{name} = {number(median)}"
-    if len(best.ended) > 1:
-        value += f" (median of {len(best.ended):,} seeds, {best.text(low)} to {best.text(high)})"
-    if len(ordered) == 1:
-        fewest, most = (pick(trial.rounds for trial in best.ended) for pick in (min, max))
-        reasons = [trial.stopped for trial in best.ended if trial.stopped]
+def _best_setting(rivals: Sequence[Standing]) -> str:
+    best, ended = rivals[0], rivals[0].group.ended
+    if len(rivals) == len(best.group.trials) == 1 and ended and ended[0].status == "diverged":
+        return f"The trial diverged in round {ended[0].rounds:,}."
+    if not math.isfinite(best.score):
+        which = "No setting has a" if len(rivals) > 1 else "There is no"
+        pooled = f"{best.group.judging.by} " if len(ended) > 1 else ""
+        if best.metric == ROUNDS:
+            return f"{which} finite {pooled}number of rounds: too few seeds reached the target."
+        return f"{which} finite {pooled}{metric_name(best.metric)} at the end."
+    if len(rivals) == 1:
+        fewest, most = (pick(trial.rounds for trial in ended) for pick in (min, max))
+        reasons = [trial.stopped for trial in ended if trial.stopped]
         rounds = f"{fewest:,} to " * (bool(reasons) and fewest < most) + f"{most:,}"
-        why = f" It stopped as {reasons[0]}." if len(reasons) == len(best.ended) == 1 else ""
-        return f"After {rounds} rounds, {value}.{why}"
-    if ties := sum(group.final(metric).median == median for group in ordered[1:]):
-        return f"{best.label()} and {_others(ties)} tied for best, with {value}."
-    second = ordered[1]
-    if not second.ended:
-        return f"Only {best.label()} has a result: {value}."
-    after = second.final(metric)
-    overlap = ", and their seeds' ranges overlap" * (after.low <= high and low <= after.high)
-    return (
-        f"{best.label()} ended best, with {value}; next is {second.label()} "
-        f"({second.text(after.median)}){overlap}."
-    )
+        why = f" It stopped as {reasons[0]}." if len(reasons) == len(ended) == 1 else ""
+        lead = "It took" if best.metric == ROUNDS else f"After {rounds} rounds,"
+        return f"{lead} {_figure(best)}.{why}"
+    if ties := len(winners(rivals)) - 1:
+        return f"{best.method} and {_others(ties)} tied for best, with {_figure(best)}."
+    if not rivals[1].group.ended:
+        return f"Only {best.method} has a result: {_figure(best)}."
+    return f"{best.method} ended best, with {_figure(best)}{_next(rivals[1])}."
 
 
-def _best_defences(ranks: Sequence[Rank], metric: str, attacks: int) -> str:
-    apart = by_condition(ranks)
-    if len(apart) <= _MOST_CONDITIONS:
-        return " ".join(
-            f"With {condition}: " * bool(condition) + _best_defence(own, metric, attacks)
-            for condition, own in apart.items()
-        )
-    wins = Counter(rank.defence for rivals in apart.values() for rank in winners(rivals))
-    counts = "; ".join(f"{defence} in {count:,}" for defence, count in wins.most_common())
-    return f"Of {len(apart):,} conditions, the best worst case belongs to {counts or 'no defence'}."
-
-
-def _best_defence(ranks: Sequence[Rank], metric: str, attacks: int) -> str:
-    best = ranks[0]
-    if math.isnan(best.worst):
+def _best_defence(rivals: Sequence[Standing]) -> str:
+    best, attacks = rivals[0], len(rivals[0].against)
+    if math.isnan(best.score):
         return "No defence has a result against every attack."
-    if math.isinf(best.worst):
-        return f"No defence kept a finite {metric_name(metric)} against every attack."
-    ties = len(winners(ranks)) - 1
-    who = f"{best.defence} and {_others(ties)} share" if ties else f"{best.defence} has"
-    if (known := sum(not math.isnan(rank.worst) for rank in ranks)) < len(ranks):
-        who = f"Only {known:,} of {len(ranks):,} defences met every attack. Of those, {who}"
-    seeds = len(best.group.ended)
-    answer = (
-        f"{who} the best worst case over {attacks:,} attack{'s' * (attacks > 1)}: "
-        f"{metric_name(metric)} = {number(best.worst)} under {best.attack}"
-        + f" (median of {seeds:,} seeds)"
-        * (seeds > 1)
+    if math.isinf(best.score):
+        kept = f"kept a finite {metric_name(best.metric)}"
+        kept = "reached the target" if best.metric == ROUNDS else kept
+        return f"No defence {kept} against every attack."
+    ties = len(winners(rivals)) - 1
+    who = f"{best.method} and {_others(ties)} share" if ties else f"{best.method} has"
+    if (known := sum(not math.isnan(each.score) for each in rivals)) < len(rivals):
+        who = f"Only {known:,} of {len(rivals):,} defences met every attack. Of those, {who}"
+    figure = _figure(best, f" under {best.attack}")
+    after = "" if ties or known < 2 else _next(rivals[1])
+    return (
+        f"{who} the best worst case over {attacks:,} attack{'s' * (attacks > 1)}: {figure}{after}."
     )
-    if ties or len(ranks) == 1 or math.isnan((second := ranks[1]).worst):
-        return f"{answer}."
-    own, other = best.group.final(metric), second.group.final(metric)
-    overlap = ", and their seeds' ranges overlap" * (
-        other.low <= own.high and own.low <= other.high
+
+
+def _figure(row: Standing, under: str = "") -> str:
+    """The score, and the seeds that it stands for."""
+    name, judging, seeds = metric_name(row.metric), row.group.judging, len(row.group.ended)
+    figure = f"{name} = {number(row.score)}"
+    if row.metric == ROUNDS:
+        figure = f"{number(row.score)} {name}"
+    elif judging.over:
+        figure += f" over the last {100 * judging.over:.4g}% of the rounds"
+    if seeds < 2:
+        return figure + under
+    worst = (
+        "" if judging.by == "worst" else f"; the worst: {row.group.text(row.metric, row.worst[0])}"
     )
-    return f"{answer}; next is {second.defence} ({second.group.text(second.worst)}){overlap}."
+    return f"{figure}{under} ({judging.by} of {seeds:,} seeds{worst})"
+
+
+def _next(second: Standing) -> str:
+    return f"; next is {second.method} ({second.group.text(second.metric)})"
+
+
+def _verdict(rivals: Sequence[Standing]) -> str:
+    """Whether the seeds tell the first two apart."""
+    if len(rivals) < 2 or len(winners(rivals)) != 1 or math.isnan(rivals[1].score):
+        return ""
+    first, second = rivals[:2]
+    duel = first.duel(second, len(rivals))
+    if duel.is_decided:
+        ahead, behind = (first, second) if duel.wins > duel.losses else (second, first)
+        return (
+            f" {'Yet ' * (ahead is second)}{ahead.method} beats {behind.method} on "
+            f"{max(duel.wins, duel.losses):,} of {duel.seeds:,} seeds "
+            f"(sign test, p = {duel.p:.2g})."
+        )
+    if not duel.seeds:
+        return " The two share no seed, so no paired test can tell them apart."
+    if duel.seeds < duel.least_seeds:
+        few = "One seed cannot" if duel.seeds == 1 else f"{duel.seeds:,} seeds are too few to"
+        return f" {few} tell the two apart: that takes at least {duel.least_seeds}."
+    return (
+        f" These {duel.seeds:,} seeds cannot tell the two apart: the first is ahead on "
+        f"{duel.wins:,}, and the second on {duel.losses:,}."
+    )
+
+
+def _tally(result: RunRecord, tournament: bool) -> str:
+    apart = by_condition(result).values()
+    wins = Counter(each.method for rivals in apart for each in winners(rivals))
+    counts = "; ".join(f"{method} in {count:,}" for method, count in wins.most_common())
+    shown = sum(len(rivals) > 1 and rivals[1] in beaten(result) for rivals in apart)
+    what = "worst case" if tournament else metric_name(main_metric(result))
+    return (
+        f"Of {len(apart):,} conditions, the best {what} belongs to {counts or 'none'}. The seeds "
+        f"tell the first from the second in {f'{shown:,}' if shown else 'none'} of them."
+    )
 
 
 def _others(count: int) -> str:

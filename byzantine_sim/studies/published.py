@@ -10,7 +10,8 @@ import numpy as np
 
 from byzantine_sim.storage.records import RunRecord, Trial
 from byzantine_sim.studies.claims import Claim
-from byzantine_sim.studies.groups import Group, grouped, metric_name
+from byzantine_sim.studies.groups import Group, grouped
+from byzantine_sim.studies.judging import metric_name
 
 # The mean and the standard deviation of three seeds: sorted by label, and iid.
 _BUCKETING = {

@@ -1,51 +1,151 @@
 """Each setting at its best values of some keys, chosen without a look at the seed that is scored.
 
 Taking the best of several noisy results would flatter whoever has the most of them. So for each
-seed, the values are those with the best median over the other seeds.
+seed, the values are those that do best on the other seeds.
 """
 
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
-from byzantine_sim.labels import value_label
-from byzantine_sim.storage.records import Trial
-from byzantine_sim.studies.groups import ATTACK, Choice, Group, badness, grouped
+from byzantine_sim.scenario.sections import By
+from byzantine_sim.storage.records import PRUNED, RunRecord
+from byzantine_sim.studies.criterion import criteria, once_per_run
+from byzantine_sim.studies.edges import Edge, edges_of
+from byzantine_sim.studies.groups import ATTACK, Choice, Group, grouped
+from byzantine_sim.studies.judging import ENDED, Judging, deciding
 
-Values = dict[str, Any]
-
-
-def at_their_best(
-    trials: Sequence[Trial], candidates: Sequence[Trial], tuned: Sequence[str], metric: str
-) -> list[Group]:
-    """A defence does not know which attack will come, so it has one choice for all of them."""
-    own = grouped(trials, tuned)
-    options = [_options(every.trials, tuned) for every in grouped([*trials, *candidates], tuned)]
-    defences = [json.dumps({k: v for k, v in g.settings.items() if k != ATTACK}) for g in own]
-    places: dict[str, list[int]] = {}
-    for place, defence in enumerate(defences):
-        places.setdefault(defence, []).append(place)
-    best: dict[int, Group] = {}
-    for pool in places.values():
-        settings, theirs = [own[i] for i in pool], [options[i] for i in pool]
-        attacked = _choose(settings, theirs, tuned, metric)
-        controls = [[option.control for option in each if option.control] for each in theirs]
-        unattacked = _choose(settings, controls, tuned, metric) if controls[0] else None
-        for k, (place, group) in enumerate(zip(pool, attacked, strict=True)):
-            assert group.choice is not None
-            replaced = not own[place].trials[0].settings.keys() & set(tuned)
-            choice = group.choice._replace(
-                best_control=unattacked[k] if unattacked else None,
-                as_written=own[place] if replaced else None,
-            )
-            best[place] = replace(group, choice=choice)
-    return [best[place] for place in range(len(own))]
+Values: TypeAlias = dict[str, Any]
+Badness: TypeAlias = tuple[tuple[bool, float], ...]
 
 
-def _options(trials: Sequence[Trial], tuned: Sequence[str]) -> list[Group]:
+class Option(NamedTuple):
+    """One combination of the tuned values, with a group for each setting of its contest."""
+
+    values: Values
+    groups: list[Group]
+
+
+class Contest:
+    """One choice for some settings: the option whose worst result among them is the best.
+
+    A pruned trial is taken to have the best value that there is. An option that wins all the same
+    with no pruned trial of its own would therefore also win if all trials were run.
+    """
+
+    def __init__(self, settings: list[Group], options: list[Option], by: Sequence[str]) -> None:
+        self.settings, self.options, self._criteria = settings, options, by
+        self._values = {g: self._known(g) for option in options for g in option.groups}
+
+    @cached_property
+    def picks(self) -> dict[int, Option]:
+        """For each seed that is scored, its option."""
+        seeds = dict.fromkeys(trial.seed for group in self.settings for trial in group.trials)
+        return {seed: leaders[0] for seed in seeds if (leaders := self.leaders(seed))}
+
+    @cached_property
+    def edges(self) -> list[Edge]:
+        tried = [option.values for option in self.options]
+        picked = {json.dumps(option.values): option.values for option in self.picks.values()}
+        return [edge for values in picked.values() for edge in edges_of(values, tried)]
+
+    def leaders(self, seed: int) -> list[Option]:
+        """The options that are the best without this seed."""
+        tried = [o for o in self.options if any(seed in group.by_seed for group in o.groups)]
+        worst = [max(self._badness(group, seed) for group in option.groups) for option in tried]
+        best = min(worst, default=None)
+        return [option for option, each in zip(tried, worst, strict=True) if each == best]
+
+    def worst_so_far(self, group: Group) -> Badness:
+        """Of the seeds that have ended. With none it is not known, and so the worst there is."""
+        return self._pooled(group, {trial.seed for trial in group.ended}, "worst")
+
+    def chosen(self) -> list[Group]:
+        """Each setting, with every seed's trial at that seed's option."""
+        edges, found = list(dict.fromkeys(map(str, self.edges))), []
+        groups = {group for option in self.picks.values() for group in option.groups}
+        settled = all(trial.status != PRUNED for group in groups for trial in group.trials)
+        for place, setting in enumerate(self.settings):
+            picks = {s: o for s, o in self.picks.items() if s in o.groups[place].by_seed}
+            trials = [option.groups[place].by_seed[seed] for seed, option in picks.items()]
+            choice = Choice([option.values for option in picks.values()], edges, settled)
+            found.append(replace(setting, trials=trials, choice=choice))
+        return found
+
+    def _badness(self, group: Group, without: int) -> Badness:
+        return self._pooled(group, group.by_seed.keys() - {without}, None)
+
+    def _pooled(self, group: Group, seeds: set[int], by: By | None) -> Badness:
+        judging = group.judging
+        counted = ([v for s, v in each.items() if s in seeds] for each in self._values[group])
+        return tuple(
+            judging.badness(judging.pooled(values, metric, by), metric)
+            for metric, values in zip(self._criteria, counted, strict=True)
+        )
+
+    def _known(self, group: Group) -> list[dict[int, float]]:
+        judging = group.judging
+        return [
+            {
+                trial.seed: judging.sign(metric) * judging.least_harm(metric)
+                if trial.status == PRUNED
+                else judging.value(trial, deciding(trial, metric))
+                for trial in group.trials
+                if trial.status in (*ENDED, PRUNED)
+            }
+            for metric in self._criteria
+        ]
+
+
+class Contests(NamedTuple):
+    settings: list[Group]  # the sweep's own trials, apart from the tuned keys
+    attacked: list[Contest]
+    unattacked: list[Contest]  # among the controls
+
+
+@once_per_run
+def contests(result: RunRecord) -> Contests:
+    """A defence does not know which attack will come, so it has one contest for all of them."""
+    tuned, judging, by = result.summary["best_of"], Judging.of(result), criteria(result)
+    own = grouped(result.trials, judging, tuned)
+    every = grouped([*result.trials, *result.candidates], judging, tuned)
+    pools: dict[str, dict[Group, list[Group]]] = {}
+    for setting, trials in zip(own, every, strict=False):
+        defence = json.dumps({k: v for k, v in setting.settings.items() if k != ATTACK})
+        pools.setdefault(defence, {})[setting] = _options(trials, tuned)
+    found = Contests(own, [], [])
+    for pool in pools.values():
+        found.attacked.extend(_among(pool, tuned, by))
+        controls = {s: [o.control for o in options if o.control] for s, options in pool.items()}
+        if all(controls.values()):
+            found.unattacked.extend(_among(controls, tuned, by))
+    return found
+
+
+def at_their_best(result: RunRecord) -> list[Group]:
+    own, *kinds = contests(result)
+    attacked, unattacked = (
+        {s: group for each in kind for s, group in zip(each.settings, each.chosen(), strict=True)}
+        for kind in kinds
+    )
+    best = []
+    for setting in own:
+        choice = attacked[setting].choice
+        assert choice is not None
+        replaced = not setting.trials[0].settings.keys() & set(result.summary["best_of"])
+        whole = all(trial.status != PRUNED for trial in setting.trials)
+        choice = choice._replace(
+            best_control=unattacked.get(setting), as_written=setting if replaced and whole else None
+        )
+        best.append(replace(attacked[setting], choice=choice))
+    return best
+
+
+def _options(setting: Group, tuned: Sequence[str]) -> list[Group]:
     """One group for each combination of values. Where there is a grid, only its values compete."""
-    every = grouped(trials)
+    every = grouped(setting.trials, setting.judging)
     values = [_values(option, tuned) for option in every]
     return [
         option
@@ -58,59 +158,14 @@ def _values(option: Group, tuned: Sequence[str]) -> Values:
     return {key: option.settings[key] for key in tuned if key in option.settings}
 
 
-def _choose(
-    settings: Sequence[Group], options: Sequence[Sequence[Group]], tuned: Sequence[str], metric: str
-) -> list[Group]:
-    """The settings, at the values whose worst median among them is the best."""
-    offers = [{json.dumps(_values(o, tuned)): o for o in each} for each in options]
-    common = [key for key in offers[0] if all(key in offer for offer in offers)]
-    if not common:  # their grids have nothing in common
-        pairs = zip(settings, options, strict=True)
-        return [_choose([setting], [each], tuned, metric)[0] for setting, each in pairs]
-
-    def pick(seed: int) -> str:
-        def worst(key: str) -> tuple[bool, float]:
-            others = (_without(offer[key], seed) for offer in offers)
-            return max(badness(group.final(metric).median, metric) for group in others)
-
-        return min(
-            (k for k in common if any(t.seed == seed for t in offers[0][k].trials)), key=worst
-        )
-
-    picks = {trial.seed: pick(trial.seed) for trial in settings[0].trials}
-    tried = [_values(offers[0][key], tuned) for key in common]
-    values = [tried[common.index(key)] for key in picks.values()]
-    edges = list(dict.fromkeys(edge for each in values for edge in _edges(each, tried)))
-    return [
-        replace(
-            setting,
-            trials=[next(t for t in offer[key].trials if t.seed == s) for s, key in picks.items()],
-            choice=Choice(values, edges),
-        )
-        for setting, offer in zip(settings, offers, strict=True)
-    ]
-
-
-def _without(group: Group, seed: int) -> Group:
-    return replace(group, trials=[trial for trial in group.trials if trial.seed != seed])
-
-
-def _edges(chosen: Values, tried: Sequence[Values]) -> Iterator[str]:
-    """The numbers in ``chosen`` that are the least or greatest tried with the rest of it."""
-    own, every = dict(_leaves(chosen)), [dict(_leaves(values)) for values in tried]
-    for key, value in own.items():
-        numbered = [other for other in every if type(other.get(key)) in (int, float)]
-        if type(value) not in (int, float) or len({other[key] for other in numbered}) < 2:
-            continue
-        line = [other[key] for other in numbered if other | {key: value} == own]
-        if value == max(line) or (value == min(line) and value != 0):  # few go below 0
-            end = "upper" if value == max(line) else "lower"
-            yield f"the best {key}, {value_label(value)}, is at the grid's {end} edge"
-
-
-def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    if isinstance(value, dict | list):
-        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _leaves(item, f"{key}.{name}" if key else str(name))
-    else:
-        yield key, value
+def _among(
+    pool: dict[Group, list[Group]], tuned: Sequence[str], by: Sequence[str]
+) -> Iterator[Contest]:
+    """One contest for all the settings, or one for each if their grids have nothing in common."""
+    offers = [{json.dumps(_values(o, tuned)): o for o in each} for each in pool.values()]
+    if common := [key for key in offers[0] if all(key in offer for offer in offers)]:
+        groups = [[offer[key] for offer in offers] for key in common]
+        yield Contest(list(pool), [Option(_values(each[0], tuned), each) for each in groups], by)
+        return
+    for setting, options in pool.items():
+        yield from _among({setting: options}, tuned, by)

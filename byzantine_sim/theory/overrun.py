@@ -1,6 +1,8 @@
 """How often the adversary holds more rows than the server withstands."""
 
+import bisect
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ from byzantine_sim.simulation.master_end import MasterSpec
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.theory.arrivals import Traffic, kinds_of_round
 
-_RISK = 0.01  # of exceeding an automatic f, per round
+RISK = 0.01  # of exceeding an automatic f, per round
 
 
 class Chance(NamedTuple):
@@ -23,23 +25,50 @@ class Chance(NamedTuple):
 def automatic_f(
     threat: Threat, workers: int, sampled: int, pipeline: Pipeline, capped: bool = False
 ) -> int:
-    """Only links on which a forgery would pass authentication count."""
+    """The least f that a round's bad rows exceed at most 1% of the time, as far as the pipeline
+    serves it. Only links on which a forgery would pass authentication count.
+    """
     rows, scope = pipeline.rows(workers, sampled), threat.scope
     most, open_links = max(pipeline.max_f(rows), 0), threat.open_links(workers)
     fixed = int((scope.fixed_links(workers) & open_links).sum())
     if scope.name == "fixed" or pipeline.f_is_of_links:
-        return min(fixed, most) if capped or rows < workers or not pipeline.uses_f else fixed
+        if rows == workers and pipeline.uses_f and not capped:
+            return fixed  # a rule that cannot serve so many is then refused
+        return _seldom_exceeded(workers, rows, fixed, 0, 0.0, most)
     if not pipeline.uses_f:
         most = min(most, pipeline.tolerance(sampled, 0))
-    links = min(sampled, int(open_links.sum()))
-    if (p := _hit_either_way(threat)) == 0 or (most := min(most, links)) <= fixed:
-        return min(fixed, most)
-    tails = _binomial_tail(np.arange(most - fixed), links - fixed, p)
-    return fixed + int(np.count_nonzero(tails > _RISK))
+    exposed = int(open_links.sum()) - fixed
+    return _seldom_exceeded(workers, sampled, fixed, exposed, hit_either_way(threat), most)
+
+
+@cache
+def _seldom_exceeded(
+    workers: int, sampled: int, fixed: int, exposed: int, p: float, most: int
+) -> int:
+    """Of the workers' links, ``fixed`` are always hit, and ``exposed`` others each with chance p.
+    Return the least count, up to ``most``, that the hits among the sampled ones seldom exceed.
+    """
+    if p == 0:
+        exposed = 0
+    if sampled == workers or exposed == workers or not fixed + exposed:
+        links = min(sampled, exposed)
+        counts = np.arange(min(most - fixed, links))
+        further = np.count_nonzero(_binomial_tail(counts, links, p) > RISK) if len(counts) else 0
+        return min(fixed + int(further), most)
+
+    from scipy.stats import binom, hypergeom
+
+    chances = binom.pmf(np.arange(exposed + 1), exposed, p)
+    hit = np.flatnonzero(chances > 1e-12)
+
+    def is_safe(count: int) -> bool:
+        return bool(chances[hit] @ hypergeom.sf(count, workers, fixed + hit, sampled) <= RISK)
+
+    return bisect.bisect_left(range(most), True, key=is_safe)
 
 
 def countable(threat: Threat, pipeline: Pipeline, workers: int) -> bool:
-    """Whether a round's bad messages are the bad rows that the rule gets. Where a pre-step
+    """Whether a round's bad messages are the bad rows that the rule gets. Where the server
     remembers, a forgery may do nothing in its own round, and go on doing harm in later ones.
     """
     same_rows = threat.scope.name == "fixed" and not pipeline.recalls
@@ -87,7 +116,8 @@ def probability(threat: Threat, master: MasterSpec) -> Chance:
 def why_unknown(plan: Plan) -> str:
     """Why the effective p cannot be told from the hits. Empty if it can."""
     if not plan.master.countable:
-        return "a pre-step remembers earlier rounds, so one round's hits tell no effective p"
+        who = "the rule" if plan.master.recipe.stages[-1].remembers else "a pre-step"
+        return f"{who} remembers earlier rounds, so one round's hits tell no effective p"
     if plan.workers.poisonable and plan.threat.scope.name != "fixed":
         return "a forged model stays in a worker's momentum, so only a run tells the effective p"
     if stages := plan.threat.beyond_theory:
@@ -114,11 +144,11 @@ def more_hit_than(count: int, threat: Threat, workers: int) -> float:
     if count < 0 or count >= workers - fixed or threat.scope.name == "fixed":
         return float(count < 0)
     if threat.scope.name == "round":
-        return _hit_either_way(threat)
-    return float(_binomial_tail(np.array(count), workers - fixed, _hit_either_way(threat)))
+        return hit_either_way(threat)
+    return float(_binomial_tail(np.array(count), workers - fixed, hit_either_way(threat)))
 
 
-def _hit_either_way(threat: Threat) -> float:
+def hit_either_way(threat: Threat) -> float:
     return 1 - (1 - threat.scope.p) ** 2 if threat.direction == "both" else threat.scope.p
 
 

@@ -1,8 +1,9 @@
 """Whether the theorem covers a trial, in plain words."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from byzantine_sim.server.optimizers import NSM
 from byzantine_sim.server.steps import InverseTime
@@ -69,6 +70,11 @@ def assess(plan: Plan) -> Assessment:
         verdict=verdict,
         reason=reason,
     )
+
+
+def has_verdict(prediction: Mapping[str, Any]) -> bool:
+    """Whether a stored `Assessment` says that the trial converges, or that it fails."""
+    return bool(prediction["verdict"] != "no guarantee")
 
 
 def critical_p(plan: Plan) -> float | None:

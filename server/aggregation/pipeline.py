@@ -60,7 +60,7 @@ class Pipeline:
 
     @property
     def remembers(self) -> bool:
-        return any(step.remembers for step in self._pre_steps)
+        return any(stage.remembers for stage in self.stages)
 
     @property
     def recalls(self) -> bool:

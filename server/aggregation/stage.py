@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from byzantine_sim.numerics.vectors import Array, read_only
+from byzantine_sim.numerics.vectors import Array, lent
 from byzantine_sim.server.root import Root, RootSet
 
 
@@ -71,7 +71,7 @@ class Context:
         """The model that the master sent out in this round."""
         if self._situation.x is None:
             raise ValueError("this rule needs the model, and so works only within a run")
-        return read_only(self._situation.x)
+        return lent(self._situation.x)
 
     @property
     def root(self) -> Root:
@@ -127,6 +127,11 @@ class Stage(ABC):
         """(a, b) such that the stage needs at least a·f + b rows."""
         return 1, 1
 
+    @property
+    def remembers(self) -> bool:
+        """Whether it works on earlier messages too, so that this round's hits tell nothing."""
+        return False
+
     @abstractmethod
     def __call__(self, rows: Array, context: Context) -> Array:
         """The result for a finite (n, d) matrix, in its dtype and without changing it."""
@@ -169,7 +174,6 @@ class PreStep(Stage):
 
     @property
     def remembers(self) -> bool:
-        """Whether its rows hold earlier messages too, so that this round's hits tell nothing."""
         return self.recalls
 
     @property

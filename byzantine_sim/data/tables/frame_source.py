@@ -7,10 +7,10 @@ import numpy as np
 
 from byzantine_sim.data.dataset import DataError, Dataset, Request
 from byzantine_sim.data.spellings import Labels, tidy
-from byzantine_sim.data.tables.extra_imports import import_extra
 from byzantine_sim.data.tables.table import Table
 from byzantine_sim.data.tables.table_source import Categories, Missing, TableSource
 from byzantine_sim.data.tables.typed_table import TypedTable
+from byzantine_sim.errors import import_extra
 from byzantine_sim.numerics.vectors import Array
 
 
@@ -62,7 +62,9 @@ class _Given(TableSource):
 
 class _FrameTable(TypedTable):
     def __init__(self, frame: Any, origin: str) -> None:
-        if not isinstance(frame, import_extra("pandas", "pandas").DataFrame):
+        if not isinstance(
+            frame, import_extra("pandas", "pandas", "this source", DataError).DataFrame
+        ):
             kind = f"{type(frame).__module__.partition('.')[0]}.{type(frame).__name__}"
             raise DataError(
                 f"{origin} is a {kind.removeprefix('builtins.')}, not a pandas DataFrame."
@@ -130,7 +132,7 @@ def _is_categorical(series: Any) -> bool:
 
 
 def _as_frame(value: Any, name: str) -> Any:
-    pandas = import_extra("pandas", "pandas")
+    pandas = import_extra("pandas", "pandas", "this source", DataError)
     try:
         return pandas.DataFrame(value.detach().cpu().numpy() if hasattr(value, "detach") else value)
     except (ValueError, TypeError) as error:

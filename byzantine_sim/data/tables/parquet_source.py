@@ -10,11 +10,11 @@ import numpy as np
 
 from byzantine_sim.data.dataset import DataError, naming, unreadable
 from byzantine_sim.data.spellings import tidy
-from byzantine_sim.data.tables.extra_imports import import_extra
 from byzantine_sim.data.tables.fitting import MAX_DENSE_BYTES, require_dense_size
 from byzantine_sim.data.tables.table import Table
 from byzantine_sim.data.tables.table_source import TableSource
 from byzantine_sim.data.tables.typed_table import TypedTable
+from byzantine_sim.errors import import_extra
 from byzantine_sim.numerics.vectors import Array
 
 
@@ -35,8 +35,8 @@ class Parquet(TableSource):
 
 class _ParquetTable(TypedTable):
     def __init__(self, path: str) -> None:
-        parquet = import_extra("pyarrow.parquet", "parquet")
-        self._types = import_extra("pyarrow.types", "parquet")
+        parquet = import_extra("pyarrow.parquet", "parquet", "this source", DataError)
+        self._types = import_extra("pyarrow.types", "parquet", "this source", DataError)
         with naming(path), _decoding():
             table = _read_file(parquet, Path(path))
             saved = table.schema.pandas_metadata or {}

@@ -36,16 +36,16 @@ class Scoring:
     masked: bool  # whether the loss is asked which targets count
     random: bool  # whether a batch takes random numbers, to be made or in the model
     seed: int
-    masses: dict[tuple[bool, bytes], float] = field(default_factory=dict)
+    masses: dict[tuple[str, bytes], float] = field(default_factory=dict)
 
     def draws(self, *key: int, device: str = "cpu") -> AbstractContextManager[None]:
         if not self.random:
             return nullcontext()
         return draws.seeded(draws.seed_of(self.seed, *b"dropout", *key), cuda=device != "cpu")
 
-    def masses_of(self, samples: Samples, parts: list[Array], test: bool = False) -> Array:
+    def masses_of(self, samples: Samples, parts: list[Array], role: str = "train") -> Array:
         """Each part's share of what a weighted loss divides by. Measured once, at the start."""
-        keys = [(test, part.tobytes()) for part in parts]
+        keys = [(role, part.tobytes()) for part in parts]
 
         def measure() -> None:
             with self.draws(0, 0):
@@ -58,7 +58,7 @@ class Scoring:
 
 class Scorer:
     def __init__(self, scoring: Scoring, x: Array, train: Samples, device: str, width: int) -> None:
-        self._scoring, self._train, self._device, self._width = scoring, train, device, width
+        self._scoring, self._device, self._width = scoring, device, width
         self.x = x
 
         def prepare() -> dict[str, Any]:
@@ -77,8 +77,12 @@ class Scorer:
 
         self.state = lanes.alone(prepare)
 
-    def fit(self, samples: Samples, groups: list[Array], weights: Array) -> tuple[float, float]:
-        """The loss and the accuracy of the rows in ``groups``, each group with its weight."""
+    def fit(
+        self, samples: Samples, groups: list[Array], weights: Array, role: str = "train"
+    ) -> tuple[float, float]:
+        """The loss and the accuracy of the rows in ``groups``, each group with its weight.
+        ``role`` says which part of the data the samples are.
+        """
         scoring = self._scoring
         split = [self._batches(group) for group in groups]
         batches = [batch for each in split for batch in each]
@@ -100,7 +104,7 @@ class Scorer:
             totals[:, 0], whole = (totals[:, 0] - self._penalty) * shares, 1
         else:
             if scoring.reduction.pooling == "weighted" and len(batches) > 1:
-                sizes = scoring.masses_of(samples, batches, test=samples is not self._train)
+                sizes = scoring.masses_of(samples, batches, role)
             shares = shares * sizes
             totals[:, 0], whole = np.where(shares > 0, totals[:, 0] * shares, 0), shares.sum()
         loss, right, counted = totals.sum(axis=0)

@@ -94,7 +94,8 @@ class TorchObjective(Objective):
         if data.test is None:
             return Scores(math.nan)
         everything = [np.arange(len(data.test))]
-        return Scores(math.nan, *self._at(x, data).fit(data.test, everything, np.ones(1)))
+        role = "validation" if data.test is data.validation else "test"
+        return Scores(math.nan, *self._at(x, data).fit(data.test, everything, np.ones(1), role))
 
     def accuracy(self, x: Array, data: Dataset, samples: Samples) -> float:
         return self._at(x, data).accuracy(samples)

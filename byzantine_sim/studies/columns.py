@@ -1,0 +1,173 @@
+"""A run's table in words, the same for the terminal, the report and a paper."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from byzantine_sim.labels import number, value_label
+from byzantine_sim.scenario.nesting import leaves
+from byzantine_sim.storage.records import RunRecord
+from byzantine_sim.studies.comparison import beaten, defence_keys, groups, mishaps
+from byzantine_sim.studies.edges import dotted, is_number
+from byzantine_sim.studies.fairness import is_attacked
+from byzantine_sim.studies.groups import Choice, Group, range_label
+from byzantine_sim.studies.judging import is_validated, metric_name
+from byzantine_sim.studies.standing import Standing
+from byzantine_sim.studies.uncertainty import LEVEL
+
+BEATEN = "†"
+ON_BEATEN = (
+    f"{BEATEN} Worse than the best, by a sign test paired by seed (level {LEVEL:g}, with "
+    "Bonferroni's correction)."
+)
+
+
+class Column(NamedTuple):
+    """``cells`` has for each row a text, and a remark on it that may be empty."""
+
+    heading: str
+    cells: list[tuple[str, str]]
+    numeric: bool = True
+
+    @classmethod
+    def of(cls, heading: str, texts: Iterable[str], numeric: bool = True) -> "Column":
+        return cls(heading, [(text, "") for text in texts], numeric)
+
+
+def names(result: RunRecord, rows: Sequence[Standing]) -> list[Column]:
+    """What each row is, and the values at which it is shown, if any were chosen."""
+    shown = [row.group for row in rows]
+    if rows[0].method and defence_keys(groups(result)):
+        labels = {"condition": [row.condition for row in rows]} if rows[0].condition else {}
+        labels["defence"] = [row.method for row in rows]
+    else:
+        labels = {key: [group.labels[key] for group in shown] for key in shown[0].settings}
+    columns = [Column.of(heading, texts, numeric=False) for heading, texts in labels.items()]
+    if choices := [group.choice for group in shown if group.choice]:
+        keys, texts = _chosen(choices, result.summary["best_of"])
+        columns.append(Column.of(f"best {', '.join(keys)}", texts, numeric=False))
+    return columns
+
+
+def _chosen(choices: Sequence[Choice], tuned: Sequence[str]) -> tuple[Sequence[str], list[str]]:
+    """Where all choices are of one kind, only their numbers are given, as ``3`` for the step
+    ``inverse-time (gamma 3)``.
+    """
+    every = [[dict(leaves(values)) for values in choice.values] for choice in choices]
+    flat = [values for each in every for values in each]
+    kinds = {repr({k: is_number(v) or v for k, v in values.items()}) for values in flat}
+    numbers = [place for place, value in flat[0].items() if is_number(value)]
+    if len(kinds) > 1 or not numbers or any(isinstance(v, bool) for v in flat[0].values()):
+        return tuned, [range_label(choice.values, " / ") for choice in choices]
+    picked = (
+        [{dotted(place): values[place] for place in numbers} for values in each] for each in every
+    )
+    return list(map(dotted, numbers)), [range_label(each, " / ") for each in picked]
+
+
+def figures(result: RunRecord, rows: Sequence[Standing], digits: int = 4) -> list[Column]:
+    """The score that rows are ranked by, how sure it is, and the worst that happened."""
+    metric, judging = rows[0].metric, rows[0].group.judging
+    several = any(len(row.group.trials) > 1 for row in rows)
+
+    def text(row: Standing, value: float) -> str:
+        worst = max(row.against, key=lambda group: group.text(metric, math.inf) == "diverged")
+        return worst.text(metric, value, digits)
+
+    def score(row: Standing) -> str:
+        spread = judging.by == "mean" and math.isfinite(row.deviation)
+        deviation = f" ± {number(row.deviation, 2)}" if spread else ""
+        return text(row, row.score) + deviation + (BEATEN if row in beaten(result) else "")
+
+    def interval(row: Standing) -> str:
+        if row.interval is None:
+            return "–"
+        ends = " to ".join(text(row, end) for end in row.interval[:2])
+        ends += f", {_percent(row.interval.confidence)}" if len(levels) > 1 else ""
+        return ends if judging.by == "median" else f"{text(row, row.median)} ({ends})"
+
+    columns = [Column.of(f"{judging.by} " * several + metric_name(metric), map(score, rows))]
+    if levels := {_percent(row.interval.confidence) for row in rows if row.interval}:
+        heading = f"{min(levels)} interval" if len(levels) == 1 else "interval"
+        heading = heading if judging.by == "median" else f"median ({heading})"
+        columns.append(Column.of(heading, map(interval, rows)))
+    if several and judging.by != "worst":
+        columns.append(Column.of("worst seed", (text(row, row.worst[0]) for row in rows)))
+    if judging.fails_at is not None:
+        side = "above" if judging.sign(metric) > 0 else "below"
+        columns.append(
+            Column.of(f"seeds {side} {value_label(judging.fails_at)}", map(_fails, rows))
+        )
+    if rows[0].method and defence_keys(groups(result)):
+        columns.append(Column.of("worst attack", (row.attack for row in rows), numeric=False))
+    return columns
+
+
+def controls(shown: Sequence[Group], metric: str, digits: int = 4) -> list[Column]:
+    """The metric with no attack: at the same values, and at those that are then the best."""
+    if not any(map(is_attacked, shown)):
+        return []
+    same = [group.control for group in shown]
+    retuned = [group.choice.best_control if group.choice else None for group in shown]
+    return [
+        Column(heading, [_cell(group, metric, digits) for group in each])
+        for heading, each in (("no attack", same), ("no attack, retuned", retuned))
+        if any(each)
+    ]
+
+
+def as_written(shown: Sequence[Group], metric: str, digits: int = 4) -> list[Column]:
+    """The metric at the scenario's own values, where a grid replaced them."""
+    own = [group.choice.as_written if group.choice else None for group in shown]
+    if not all(own):
+        return []
+    same = [group.control if group and is_attacked(group) else None for group in own]
+    return [
+        Column(heading, [_cell(group, metric, digits) for group in each])
+        for heading, each in (("as written", own), ("as written, no attack", same))
+        if any(each)
+    ]
+
+
+def trouble(rows: Sequence[Standing]) -> list[Column]:
+    """The trials that diverged or have no result, if there are any."""
+    texts = [mishaps(row.against, row.metric) for row in rows]
+    return [Column.of("trials", texts, numeric=False)] if any(texts) else []
+
+
+def method(result: RunRecord, rows: Sequence[Standing]) -> str:
+    """How the figures were made, in the words of a caption."""
+    metric, judging = rows[0].metric, rows[0].group.judging
+    counts = sorted({len(group.ended) for row in rows for group in row.against})
+    seeds = " to ".join(dict.fromkeys(f"{count:,}" for count in (counts[0], counts[-1])))
+    pooled = {"mean": "mean ± standard deviation"}.get(judging.by, judging.by)
+    over_seeds = f": the {pooled} of {seeds} seeds" if counts[-1] > 1 else ", for one seed"
+    attacks = len(rows[0].against)
+    validated = all(is_validated(row.group.trials[0]) for row in rows)
+    under = f", under the worst of {attacks:,} attacks" if attacks > 1 else ""
+    where = "on the validation set of other seeds" if validated else "on other seeds"
+    sentences = {
+        f"The figures are the {judging.phrase(metric)}{over_seeds}{under}.": True,
+        f"The best values are chosen {where} than the one that is scored.": rows[0].group.choice,
+        "The interval is for the median, and holds for any distribution.": any(
+            row.interval for row in rows
+        ),
+        ON_BEATEN: any(row in beaten(result) for row in rows),
+    }
+    return " ".join(sentence for sentence, applies in sentences.items() if applies)
+
+
+def _cell(group: Group | None, metric: str, digits: int) -> tuple[str, str]:
+    if group is None:
+        return number(None), ""
+    partly = "" if len(group.ended) == len(group.trials) else mishaps([group], metric)
+    return group.text(metric, digits=digits), partly
+
+
+def _fails(row: Standing) -> str:
+    count, total = row.failures, len(row.harms)
+    return number(None) if count is None else f"{count:,} of {total:,}"
+
+
+def _percent(confidence: float) -> str:
+    return f"{math.floor(100 * confidence + 1e-9)}%"  # rounded down, so that it promises no more

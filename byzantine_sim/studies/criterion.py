@@ -1,0 +1,79 @@
+"""Which score a run is compared by."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+from byzantine_sim.simulation.scores import on_validation
+from byzantine_sim.storage.records import RunRecord, Trial
+from byzantine_sim.studies.groups import grouped
+from byzantine_sim.studies.judging import ROUNDS, is_targeted, is_validated, missed_the_attack
+
+T = TypeVar("T")
+_VALIDATED = ("test_loss", "validation_accuracy", "validation_loss")
+
+
+def once_per_run(find: Callable[[RunRecord], T]) -> Callable[[RunRecord], T]:
+    found: WeakKeyDictionary[RunRecord, T] = WeakKeyDictionary()
+
+    @wraps(find)
+    def kept(result: RunRecord) -> T:
+        if result not in found:
+            found[result] = find(result)
+        return found[result]
+
+    return kept
+
+
+def asked_metric(result: RunRecord) -> str | None:
+    metric: str | None = result.scenario.get("compare", {}).get("metric")
+    return metric
+
+
+def stop_of(result: RunRecord, trial: Trial) -> dict[str, Any]:
+    """The trial's ``[stop]``. In the folders of version 0.2.0, only the scenario has it."""
+    written = result.scenario.get("stop") if "setup" not in trial.summary else None
+    stop = trial.summary.get("stop", written)
+    return {"metric": "loss", "target": None, **stop} if stop else {}
+
+
+@once_per_run
+def scored_metric(result: RunRecord) -> str:
+    """``compare.metric``, robust or test accuracy, ``distance_sq``, loss: the first that all have.
+    With a validation set, the losses on samples that were not trained on come before the last two.
+    """
+    trials = [*result.trials, *result.candidates]
+    every = grouped(trials, ignoring=result.summary.get("best_of", ()))
+    scored = [group for group in every if group.ended] or [
+        g for g in every if g.has("loss") or g.has("test_loss")
+    ]
+    ended = [trial for group in scored for trial in group.ended]
+
+    def shared(metric: str) -> bool:
+        if is_targeted(metric) and ended and all(map(missed_the_attack, ended)):
+            return False
+        recorded = all(metric in trial.final for trial in ended)
+        return bool(scored) and recorded and all(group.has(metric) for group in scored)
+
+    unseen = _VALIDATED if all(map(is_validated, trials)) else ()
+    wanted = asked_metric(result), "robust_accuracy", "accuracy", *unseen, "distance_sq"
+    untrained = not any(group.has("loss") for group in scored) and shared("test_loss")
+    return next(filter(shared, filter(None, wanted)), "test_loss" if untrained else "loss")
+
+
+@once_per_run
+def criteria(result: RunRecord) -> tuple[str, ...]:
+    """What a choice goes by; a second entry breaks ties.
+
+    Trials that stop at a target all end near it, so they are told apart by the rounds that they
+    took, unless ``compare.metric`` asks for another score than the target's.
+    """
+    metric, asked = scored_metric(result), asked_metric(result)
+    stops = [stop_of(result, trial) for trial in result.trials]
+    raced = all(
+        stop.get("target") is not None
+        and (asked is None or stop["metric"] in (asked, on_validation(asked)))
+        for stop in stops
+    )
+    return (ROUNDS, metric) if raced else (metric,)

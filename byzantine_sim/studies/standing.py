@@ -1,0 +1,119 @@
+"""One row of a table: a method under the attacks that it met, and how sure its figure is."""
+
+import math
+import statistics
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from byzantine_sim.studies.groups import ATTACK, Group
+from byzantine_sim.studies.uncertainty import Duel, Interval, greatest_median, share_interval
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """``against`` has a group for each attack of a tournament, and otherwise one group.
+    ``condition`` has the swept settings of the link under which it is ranked, if there are any.
+    """
+
+    against: list[Group]
+    metric: str
+    method: str = ""
+    condition: str = ""
+    complete: bool = True  # false if a rival met an attack that it did not
+
+    @cached_property
+    def group(self) -> Group:
+        """That of the worst attack. One that has no result could be the worst, and so counts."""
+        return max(reversed(self.against), key=lambda group: group.badness(self.metric))
+
+    @property
+    def attack(self) -> str:
+        return self.group.labels[ATTACK]
+
+    @cached_property
+    def score(self) -> float:
+        return self.group.score(self.metric) if self.complete else math.nan
+
+    @property
+    def badness(self) -> tuple[bool, float]:
+        return self.group.judging.badness(self.score, self.metric)
+
+    @property
+    def median(self) -> float:
+        """Under the attack that makes it the worst."""
+        medians = [group.score(self.metric, "median") for group in self.against]
+        return self.group.judging.pooled(medians if self.complete else [], self.metric, "worst")
+
+    @cached_property
+    def harms(self) -> dict[int, float]:
+        """For each seed that met every attack, the harm that its worst one did."""
+        if math.isnan(self.score):
+            return {}
+        seeds = (seed for seed in self._harms[0] if all(seed in each for each in self._harms))
+        return {seed: max(each[seed] for each in self._harms) for seed in seeds}
+
+    @property
+    def worst(self) -> tuple[float, int | None]:
+        """The worst value of any seed under any attack, and that seed."""
+        if math.isnan(self.score):
+            return math.nan, None
+        found = (pair for each in self._harms for pair in each.items())
+        seed, harm = max(found, key=lambda pair: pair[1])
+        return self._sign * harm, seed
+
+    @cached_property
+    def interval(self) -> Interval | None:
+        """For `median`. One seed gives none."""
+        if math.isnan(self.score) or min(map(len, self._harms)) < 2:
+            return None
+        low, high, confidence = greatest_median([each.values() for each in self._harms])
+        low, high = sorted([self._sign * low, self._sign * high])
+        return Interval(low, high, confidence)
+
+    @property
+    def deviation(self) -> float:
+        """The seeds' standard deviation under the worst attack."""
+        values = list(self.group.values(self.metric).values())
+        known = len(values) > 1 and all(map(math.isfinite, values))
+        return statistics.stdev(values) if known else math.nan
+
+    @property
+    def failures(self) -> int | None:
+        """How many of the seeds in `harms` end beyond ``compare.fails_at``, if that is set."""
+        if (limit := self.group.judging.fails_at) is None or not self.harms:
+            return None
+        return sum(harm > self._sign * limit for harm in self.harms.values())
+
+    def duel(self, other: "Standing", methods: int) -> Duel:
+        shared = [seed for seed in self.harms if seed in other.harms]
+        return Duel.of(((self.harms[seed], other.harms[seed]) for seed in shared), methods)
+
+    def as_data(self) -> dict[str, Any]:
+        """Its figures, under the names that ``summary.json`` and the table's CSV give them."""
+        low, high, confidence = self.interval or [math.nan] * 3
+        worst, seed = self.worst
+        data = {
+            "score": self.score,
+            "median": self.median,
+            "interval_low": low,
+            "interval_high": high,
+            "confidence": confidence,
+            "std": self.deviation,
+            "worst": worst,
+            "worst_seed": seed,
+        }
+        if self.group.judging.fails_at is None:
+            return data
+        count, total = self.failures, len(self.harms)
+        shares = [math.nan] * 3 if count is None else [count / total, *share_interval(count, total)]
+        return data | dict(zip(("fails", "fails_low", "fails_high"), shares, strict=False))
+
+    @property
+    def _sign(self) -> int:
+        return self.group.judging.sign(self.metric)
+
+    @cached_property
+    def _harms(self) -> list[dict[int, float]]:
+        values = (group.values(self.metric) for group in self.against)
+        return [{seed: self._sign * value for seed, value in each.items()} for each in values]

@@ -1,0 +1,130 @@
+"""A run's table as plain values: for ``summary.json``, for CSV files and for data frames."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+from byzantine_sim.labels import value_label
+from byzantine_sim.simulation.scores import BESIDE_SCORES
+from byzantine_sim.storage.records import RunRecord, Trial
+from byzantine_sim.storage.trial_folder import column
+from byzantine_sim.studies import fairness
+from byzantine_sim.studies.comparison import beaten, groups, main_metric, ranking, standings
+from byzantine_sim.studies.criterion import criteria
+from byzantine_sim.studies.groups import ATTACK, Group
+from byzantine_sim.studies.judging import ENDED, ROUNDS
+from byzantine_sim.studies.standing import Standing
+
+Rows: TypeAlias = Iterator[list[Any]]  # the first one has the columns' names
+
+
+def comparison(result: RunRecord) -> dict[str, Any] | None:
+    """The summary's ``comparison``. None if the scenario asks for none, and nothing is in doubt."""
+    every, metric, compare = groups(result), main_metric(result), result.scenario.get("compare", {})
+    judging, warnings = every[0].judging, fairness.warnings(result)
+    asked = any(compare.get(key) for key in ("control", "best_of", "metric", "over"))
+    if not (asked or warnings or judging.by != "median" or judging.fails_at is not None):
+        return None
+    return {
+        "metric": metric,
+        "by": judging.by,
+        "over": judging.over,
+        "fails_at": judging.fails_at,
+        "settings": [{"settings": group.settings, **_entry(group, metric)} for group in every],
+        "table": table_records(result),
+        "warnings": warnings,
+    }
+
+
+def _entry(group: Group, metric: str) -> dict[str, Any]:
+    entry: dict[str, Any] = {
+        **Standing([group], metric).as_data(),
+        **dict(zip(("low", "high"), group.range(metric), strict=True)),
+        "diverged": sum(trial.status == "diverged" for trial in group.trials),
+        "seeds": [trial.seed for trial in group.trials],
+        "ids": [trial.summary["id"] for trial in group.trials],
+    }
+    related = {"control": group.control}
+    if choice := group.choice:
+        entry |= {"chosen": choice.values, "at_edge": bool(choice.edges)}
+        related |= {"best_control": choice.best_control, "as_written": choice.as_written}
+    return entry | {name: _entry(other, metric) for name, other in related.items() if other}
+
+
+def table_records(result: RunRecord) -> list[dict[str, Any]]:
+    """A record for each row of the table, with all its digits."""
+    ranked, metric, records = ranking(result), main_metric(result), []
+    for standing in ranked or standings(result):
+        group = standing.group
+        record = {k: _flat(v) for k, v in group.settings.items() if not (ranked and k == ATTACK)}
+        record |= {"chosen": group.choice.label()} if group.choice else {}
+        record |= {"metric": metric, "by": group.judging.by, "seeds": len(group.ended)}
+        record |= standing.as_data() | {"beaten": standing in beaten(result)}
+        record |= {"worst_attack": standing.attack} if ranked else {}
+        retuned = group.choice.best_control if group.choice else None
+        others = {"control": group.control, "best_control": retuned}
+        records.append(record | {k: other.score(metric) for k, other in others.items() if other})
+    return records
+
+
+def trial_rows(result: RunRecord) -> Rows:
+    """A row for each trial of the table, with the values that the table is made of."""
+    keys, names = _keys(result), _scores(result)
+    raced = [ROUNDS] if ROUNDS in criteria(result) else []
+    own = ["status", "rounds_played", *["rounds_to_target"] * len(raced)]
+    yield _heading(keys, own, names)
+    for group, trial, label in _shown(result, keys):
+        ended = trial.status in ENDED
+        known = [ended and group.has(name) for name in (*raced, *names)]
+        values = (
+            float(group.judging.value(trial, name)) if applies else math.nan
+            for name, applies in zip((*raced, *names), known, strict=True)
+        )
+        yield [*label, trial.status, trial.rounds, *values]
+
+
+def curve_rows(result: RunRecord) -> Rows:
+    """A row for each scored round of those trials."""
+    keys, names = _keys(result), [*_scores(result), *BESIDE_SCORES]
+    yield _heading(keys, ["round"], names)
+    for _, trial, label in _shown(result, keys):
+        columns = [column(trial.metrics, name).tolist() for name in names]
+        rounds = map(int, trial.metrics["round"])
+        yield from ([*label, *row] for row in zip(rounds, *columns, strict=True))
+
+
+def _heading(keys: list[str], own: list[str], scores: list[str]) -> list[str]:
+    """A score of the user's own may have the name of another column."""
+    fixed = [*keys, "seed", "role", *own]
+    return [*fixed, *(f"{name}_score" if name in fixed else name for name in scores)]
+
+
+def _keys(result: RunRecord) -> list[str]:
+    return [*groups(result)[0].settings, *result.summary.get("best_of", ())]
+
+
+def _scores(result: RunRecord) -> list[str]:
+    """Those that some trial of the table has."""
+    every = groups(result)
+    recorded = dict.fromkeys(
+        key for group in every for trial in group.trials for key in trial.final
+    )
+    names = recorded or [
+        k for k in every[0].trials[0].metrics if k not in ("round", *BESIDE_SCORES)
+    ]
+    return [name for name in names if any(group.has(name) for group in every)]
+
+
+def _shown(result: RunRecord, keys: list[str]) -> Iterator[tuple[Group, Trial, list[Any]]]:
+    """Each setting's scored trials and then their controls, with the columns that name them."""
+    for scored in groups(result):
+        roles = {"scored": scored} | ({"control": scored.control} if scored.control else {})
+        for role, group in roles.items():
+            for trial in group.trials:
+                values = (_flat(trial.settings.get(key, math.nan)) for key in keys)
+                yield group, trial, [*values, trial.seed, role]
+
+
+def _flat(value: Any) -> Any:
+    """A list or a table becomes its label, so that rows can be grouped by it."""
+    return value_label(value) if isinstance(value, list | dict) else value
