@@ -3,10 +3,11 @@ BIN := .venv/bin
 # tests/conftest.py makes the groups. xdist's own order would put the small, slow ones last.
 PARALLEL := -n 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test test-slow test-oldest compat lint docs bench
+.PHONY: demo test test-slow test-oldest compat lint docs tables bench
 
 demo: .venv/installed
-	$(BIN)/byzantine-sim reproduce linear
+	$(BIN)/byzantine-sim run demo
+	@echo "To give each method its own best step, run: $(BIN)/byzantine-sim reproduce linear"
 
 test: .venv/installed
 	$(BIN)/pytest $(PARALLEL)
@@ -32,6 +33,9 @@ lint: .venv/installed
 
 docs: .venv/installed
 	$(BIN)/python -c "from byzantine_sim.scenario.catalogue import markdown; print(markdown(), end='')" > docs/components.md
+
+tables: .venv/installed
+	$(BIN)/python docs/make_tables.py $(TABLES)
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks $(BENCH)

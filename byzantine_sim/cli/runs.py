@@ -24,6 +24,7 @@ from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.storage.records import PRUNED
 from byzantine_sim.storage.superseding import trials_are
 from byzantine_sim.studies import fairness
+from byzantine_sim.studies.comparison import ranking
 from byzantine_sim.studies.criterion import scored_metric
 from byzantine_sim.theory.verdict import has_verdict
 
@@ -50,7 +51,8 @@ def run_and_show(terminal: Terminal, run: Run, out: Path, report: bool) -> None:
     show_warnings(terminal, result)
     if not terminal.as_json:
         terminal.say(f"Results: {out}")
-        figure = out / "figures" / f"curves-{scored_metric(result)}.png"
+        main = "heat-map" if ranking(result) else f"curves-{scored_metric(result)}"
+        figure = out / "figures" / f"{main}.png"
         if report and figure.exists():
             terminal.say(f"Figure:  {figure}")
         if report:

@@ -83,10 +83,14 @@ def curves(every: Sequence[Group], metric: str) -> Picture | None:
         canvas.legend(figure, keys, loc="outside right upper")
     elif keys:
         canvas.legend(figure, keys, loc="outside upper center", ncols=min(len(keys), 4))
-    caption = _caption(every, shown, metric, most_seeds, bool(bounds), scale)
-    if over:
-        words = f"Each point is the mean over the last {100 * over:.4g}% of the rounds up to it."
-        figure.supxlabel(words, size=SMALL - 1, color=INK)
+    caption = _caption(every, shown, metric, most_seeds, bool(bounds))
+    share = f"{100 * (over or 0):.4g}%"
+    footnotes = {
+        f"Each point is the mean over the last {share} of the rounds up to it.": over,
+        "Where the background is grey, the axis is squeezed.": scale.is_squeezed,
+    }
+    if footnote := " ".join(text for text, applies in footnotes.items() if applies):
+        figure.supxlabel(footnote, size=SMALL - 1, color=INK)  # so that the file can stand alone
     return Picture(f"curves-{metric}", figure, caption)
 
 
@@ -154,7 +158,6 @@ def _caption(
     metric: str,
     most_seeds: int,
     bounded: bool,
-    scale: Scale,
 ) -> str:
     counts, own = [len(group.ended) for group in shown], len({*shown} & {*every})
     drawn = [min(count, most_seeds) for count in counts]
@@ -181,6 +184,5 @@ def _caption(
         ),
         "It takes the largest γ among the seeds.": bounded and max(counts) > 1,
         "Dotted uprights are where the attack starts or stops.": bool(_attack_edges(shown)),
-        "Where the background is grey, the axis is squeezed.": scale.is_squeezed,
     }
     return " ".join(sentence for sentence, applies in sentences.items() if applies)

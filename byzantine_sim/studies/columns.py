@@ -79,18 +79,18 @@ def figures(result: RunRecord, rows: Sequence[Standing], digits: int = 4) -> lis
         deviation = f" ± {number(row.deviation, 2)}" if spread else ""
         return text(row, row.score) + deviation + (BEATEN if row in beaten(result) else "")
 
-    def interval(row: Standing) -> str:
+    def interval(row: Standing) -> tuple[str, str]:
         if row.interval is None:
-            return "–"
+            return number(None), ""
         ends = " to ".join(text(row, end) for end in row.interval[:2])
         ends += f", {_percent(row.interval.confidence)}" if len(levels) > 1 else ""
-        return ends if judging.by == "median" else f"{text(row, row.median)} ({ends})"
+        return (ends, "") if judging.by == "median" else (text(row, row.median), ends)
 
     columns = [Column.of(f"{judging.by} " * several + metric_name(metric), map(score, rows))]
     if levels := {_percent(row.interval.confidence) for row in rows if row.interval}:
         heading = f"{min(levels)} interval" if len(levels) == 1 else "interval"
         heading = heading if judging.by == "median" else f"median ({heading})"
-        columns.append(Column.of(heading, map(interval, rows)))
+        columns.append(Column(heading, list(map(interval, rows))))
     if several and judging.by != "worst":
         columns.append(Column.of("worst seed", (text(row, row.worst[0]) for row in rows)))
     if judging.fails_at is not None:

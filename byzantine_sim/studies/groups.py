@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from byzantine_sim.labels import number, value_label
 from byzantine_sim.scenario.sections import By
 from byzantine_sim.simulation.scores import SCORES, on_test_set
-from byzantine_sim.storage.records import Trial
+from byzantine_sim.storage.records import PRUNED, Trial
 from byzantine_sim.studies.judging import ENDED, FINAL, ROUNDS, Judging, is_validated
 
 ATTACK = "link.attack"
@@ -24,9 +24,14 @@ class Choice(NamedTuple):
 
     values: list[dict[str, Any]]  # for each of its trials, those of the tuned keys
     edges: list[str]  # in words, each chosen value beyond which nothing was tried
-    settled: bool  # whether all trials at those values were run, and none is pruned
+    picked: "list[Group]"  # for each of those values, all seeds' trials at it
+    tried: int  # how many there were to choose among
     best_control: "Group | None" = None  # the same with no attack, tuned for that
     as_written: "Group | None" = None  # at the scenario's own values, where a grid replaced them
+
+    @property
+    def settled(self) -> bool:
+        return all(trial.status != PRUNED for group in self.picked for trial in group.trials)
 
     def label(self) -> str:
         return range_label(self.values, " / ")

@@ -1,5 +1,6 @@
 """One row of a table: a method under the attacks that it met, and how sure its figure is."""
 
+import itertools
 import math
 import statistics
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from byzantine_sim.studies.groups import ATTACK, Group
-from byzantine_sim.studies.uncertainty import Duel, Interval, greatest_median, share_interval
+from byzantine_sim.studies.uncertainty import Duel, Interval, greatest_median, hull, share_interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,10 @@ class Standing:
         """For `median`. One seed gives none."""
         if math.isnan(self.score) or min(map(len, self._harms)) < 2:
             return None
-        low, high, confidence = greatest_median([each.values() for each in self._harms])
+        low, high, confidence = hull(
+            greatest_median([harms.values() for harms in each._harms], self._tried)
+            for each in self._at_each_choice
+        )
         low, high = sorted([self._sign * low, self._sign * high])
         return Interval(low, high, confidence)
 
@@ -86,8 +90,13 @@ class Standing:
         return sum(harm > self._sign * limit for harm in self.harms.values())
 
     def duel(self, other: "Standing", methods: int) -> Duel:
-        shared = [seed for seed in self.harms if seed in other.harms]
-        return Duel.of(((self.harms[seed], other.harms[seed]) for seed in shared), methods)
+        """The two were picked from so many ``methods`` by their results."""
+        seeds = [seed for seed in self.harms if seed in other.harms]
+        pairings = [
+            [(a.harms[s], b.harms[s]) for s in seeds if s in a.harms and s in b.harms]
+            for a, b in itertools.product(self._at_each_choice, other._at_each_choice)
+        ]
+        return Duel.of(pairings, math.comb(methods, 2) * max(self._tried, other._tried))
 
     def as_data(self) -> dict[str, Any]:
         """Its figures, under the names that ``summary.json`` and the table's CSV give them."""
@@ -105,9 +114,36 @@ class Standing:
         }
         if self.group.judging.fails_at is None:
             return data
-        count, total = self.failures, len(self.harms)
-        shares = [math.nan] * 3 if count is None else [count / total, *share_interval(count, total)]
-        return data | dict(zip(("fails", "fails_low", "fails_high"), shares, strict=False))
+        if self.failures is None:
+            return data | dict.fromkeys(("fails", "fails_low", "fails_high"), math.nan)
+        low, high, _ = hull(
+            share_interval(each.failures, len(each.harms), self._tried)
+            for each in self._at_each_choice
+            if each.failures is not None
+        )
+        return data | {
+            "fails": self.failures / len(self.harms),
+            "fails_low": low,
+            "fails_high": high,
+        }
+
+    @property
+    def _tried(self) -> int:
+        return max(group.choice.tried if group.choice else 1 for group in self.against)
+
+    @cached_property
+    def _at_each_choice(self) -> list["Standing"]:
+        """Itself, and where the seeds chose differently, all of them at each of the choices.
+
+        Among values that are about as good, a seed tends to get the one at which it does worse,
+        since leaving it out helps that one. What is said of the row must hold at each of them too.
+        """
+        picked = [group.choice.picked if group.choice else [group] for group in self.against]
+        count = max(map(len, picked))
+        fixed = (
+            Standing([each[i % len(each)] for each in picked], self.metric) for i in range(count)
+        )
+        return [self, *(each for each in fixed if count > 1 and each.harms)]
 
     @property
     def _sign(self) -> int:

@@ -65,12 +65,12 @@ class Contest:
     def chosen(self) -> list[Group]:
         """Each setting, with every seed's trial at that seed's option."""
         edges, found = list(dict.fromkeys(map(str, self.edges))), []
-        groups = {group for option in self.picks.values() for group in option.groups}
-        settled = all(trial.status != PRUNED for group in groups for trial in group.trials)
+        distinct = {id(option): option for option in self.picks.values()}.values()
         for place, setting in enumerate(self.settings):
             picks = {s: o for s, o in self.picks.items() if s in o.groups[place].by_seed}
             trials = [option.groups[place].by_seed[seed] for seed, option in picks.items()]
-            choice = Choice([option.values for option in picks.values()], edges, settled)
+            values = [option.values for option in picks.values()]
+            choice = Choice(values, edges, [o.groups[place] for o in distinct], len(self.options))
             found.append(replace(setting, trials=trials, choice=choice))
         return found
 

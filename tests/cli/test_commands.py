@@ -17,7 +17,7 @@ def test_run_prints_a_table_and_where_the_files_are_and_report_draws_again(cli):
     [folder] = Path("runs").iterdir()
     assert outcome.exit_code == 0
     assert all(
-        word in outcome.stdout for word in ("amsgrad", "finished", str(folder / "report.html"))
+        word in outcome.stdout for word in ("amsgrad", "Figure:", str(folder / "report.html"))
     )
     assert "Theory" in outcome.stderr
     (folder / "report.html").unlink()

@@ -14,12 +14,12 @@ from matplotlib.text import Text
 import byzantine_sim as bs
 from byzantine_sim.report import canvas, finals, paper_figures, write_paper_figure
 from byzantine_sim.report.bands import Band, bound
-from byzantine_sim.report.curves import curves
+from byzantine_sim.report.curves import curves, readable
 from byzantine_sim.report.scale import Scale
 from byzantine_sim.report.timeline import binned
 from byzantine_sim.report.transition import brackets, share_converging
 from byzantine_sim.studies.breaking_point import Probe
-from byzantine_sim.studies.comparison import groups, ranking
+from byzantine_sim.studies.comparison import by_condition, groups, ranking
 
 INLINE = {"engine.name": "inline", "engine.tasks": 1}
 
@@ -103,7 +103,7 @@ def test_many_settings_are_capped_and_the_caption_says_so(tiny):
 def test_the_tournament_map_has_each_value_in_its_cell_and_the_winner_on_top(ending):
     sweep = {"link.attack": ["reverse", "ipm"], "server.aggregate": ["mean", "median"]}
     result = ending(sweep, [1.0, 4.0, "diverged", 3.0])
-    ax = finals.tournament(groups(result), ranking(result), "distance_sq").figure.axes[0]
+    ax = finals.tournament(ranking(result)).figure.axes[0]
     rows, columns = ax.get_yticklabels(), ax.get_xticklabels()
     assert [label.get_text() for label in rows] == ["median", "mean"]
     assert [label.get_text() for label in columns] == ["worst case", "reverse", "ipm"]
@@ -114,14 +114,14 @@ def test_the_tournament_map_has_each_value_in_its_cell_and_the_winner_on_top(end
 def test_small_and_large_values_are_written_short_enough_for_a_cell(ending):
     sweep = {"link.attack": ["reverse", "ipm"], "server.aggregate": ["mean", "median"]}
     result = ending(sweep, [0.0002753, 2e-6, 0.00317, 1.234e7])
-    ax = finals.tournament(groups(result), ranking(result), "distance_sq").figure.axes[0]
+    ax = finals.tournament(ranking(result)).figure.axes[0]
     assert {text.get_text() for text in ax.texts} == {"2.75e-4", "2e-6", "0.00317", "1.23e7"}
 
 
 def test_the_map_of_conditions_has_worst_cases_and_outlines_each_winner(ending):
     sweep = {"link.p": [0.1, 0.3], "server.aggregate": ["mean", "median"]}
     result = ending(sweep | {"link.attack": ["reverse", "ipm"]}, [1, 2, 4, 3, 9, 7, 6, 8])
-    ax = finals.worst_cases(ranking(result), "distance_sq").figure.axes[0]
+    ax = finals.worst_cases(by_condition(result)).figure.axes[0]
     cells = {text.get_position()[::-1]: text.get_text() for text in ax.texts}
     assert [cells[at] for at in sorted(cells)] == ["2", "4", "9", "8"]
     assert {tuple(np.round(patch.get_center())) for patch in ax.patches} == {(0, 0), (1, 1)}
@@ -205,3 +205,38 @@ def test_a_paper_figure_shows_each_trials_curve_in_its_png_and_its_pdf(
         columns = np.isclose(pixels, colour, atol=0.01).all(axis=2).any(axis=0)
         assert columns.mean() > 0.25  # far more than its entry in the legend
         assert np.isclose(strokes, colour, atol=0.01).all(axis=1).any()
+
+
+def drawn(picture):
+    """For each panel's title, how many curves it has."""
+    panels = picture.figure.axes
+    return {ax.get_title("left"): sum(len(li.get_xdata()) > 9 for li in ax.lines) for ax in panels}
+
+
+def test_methods_share_a_panel_and_their_controls_stand_beside_it_on_the_same_axis(tiny):
+    sweep = {"server.aggregate": ["mean", "median", "cge"], "link.attack": ["ipm", "alie"]}
+    result = tiny(sweep | {"seed": 2}, compare__control=True, server__f=1, link__scope="message")
+    picture = curves(groups(result), "loss")
+    assert drawn(picture) == {"ipm": 3, "alie": 3, "no attack": 3}
+    assert len({ax.get_ylim() for ax in picture.figure.axes}) == 1
+    assert all(len(ax.collections) == 3 for ax in picture.figure.axes)  # the bands
+
+
+def test_a_control_that_all_lines_share_is_drawn_among_them(tiny):
+    result = tiny({"link.attack": ["ipm", "reverse"]}, compare__control=True)
+    assert drawn(curves(groups(result), "loss")) == {"": 3}
+
+
+def test_a_noisy_curve_is_averaged_and_says_so_and_a_smooth_one_is_not(tiny):
+    steps = {"server__step": {"name": "constant", "gamma": 0.5}, "rounds": 600}
+    noisy = curves(groups(tiny(metrics__every=1, **steps)), "distance_sq")
+    assert "mean over the last 10%" in noisy.figure.get_supxlabel()
+    plain = {"server__optimizer": "gd", "server__step": {"name": "constant", "gamma": 1e-3}}
+    assert curves(groups(tiny(link__p=0, **plain)), "distance_sq").figure.get_supxlabel() == ""
+
+
+def test_with_compare_over_a_curve_ends_at_the_tables_figure(tiny):
+    [group] = groups(tiny({"seed": 3}, compare__over=0.25))
+    bands, _ = readable([group], "distance_sq")
+    assert bands[group].median[-1] == pytest.approx(group.score("distance_sq"))
+    assert bands[group].high[-1] == pytest.approx(group.score("distance_sq", "worst"))

@@ -1,5 +1,6 @@
 """Trials of release 0.1.0 that a correction changes are computed anew, and no others."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -72,3 +73,49 @@ def test_the_releases_own_folder_is_kept_whole_and_not_continued(cli, tmp_path):
     ):
         assert resumed.x_sha256 == fresh.x_sha256
         np.testing.assert_equal(resumed.truth, fresh.truth)
+
+
+def at_times(rows, context):
+    return context.no_step(rows) if context.round == 1 else rows.mean(0)
+
+
+def remembering(rows):
+    return rows
+
+
+remembering.remembers = True
+
+
+def sharing(view):
+    import torch
+
+    return -torch.as_tensor(view.x.copy())
+
+
+@pytest.mark.parametrize(
+    ("settings", "reason"),
+    [
+        (
+            {
+                "workers.count": 40,
+                "workers.participation": 0.25,
+                "link.scope": "fixed",
+                "link.p": 0.1,
+                "server.f": "auto",
+            },
+            "not asked",
+        ),
+        ({"workers.participation": 0.5, "server.f": "auto"}, None),
+        ({"server.aggregate": at_times}, "only some of the rounds"),
+        ({"server.aggregate": [remembering, "median"]}, "no memory"),
+        ({"link.attack": sharing}, "write to the simulator's own arrays"),
+        ({"server.aggregate": lambda rows: rows[0]}, None),
+    ],
+)
+def test_so_it_is_with_trials_of_the_second_release(inline, tmp_path, caplog, settings, reason):
+    inline(SCENARIO, tmp_path, **settings)
+    [origin] = tmp_path.glob("trials/*/origin.json")
+    origin.write_text(json.dumps(json.loads(origin.read_text()) | {"revision": 3}))
+    inline(SCENARIO, tmp_path, **settings)
+    assert (tmp_path / "superseded").exists() == bool(reason)
+    assert (reason or "") in caplog.text

@@ -13,6 +13,10 @@ from byzantine_sim.studies.headline import headline
 TOURNAMENT = {"server.aggregate": ["mean", "median"], "link.attack": ["reverse", "ipm"]}
 
 
+def spread(group, metric):
+    return group.score(metric), *group.range(metric)
+
+
 def test_a_group_has_the_median_and_range_of_the_last_rows_of_the_csv(tiny, tmp_path):
     result = tiny({"seed": 4, "link.p": [0.3, 0.0]}, tmp_path)
     with (tmp_path / "metrics.csv").open() as file:
@@ -22,8 +26,10 @@ def test_a_group_has_the_median_and_range_of_the_last_rows_of_the_csv(tiny, tmp_
     for group in found:
         p = group.settings["link.p"]
         ends = [float(row["distance_sq"]) for row in rows if float(row["link.p"]) == p]
-        assert group.final("distance_sq") == pytest.approx((np.median(ends), min(ends), max(ends)))
-        assert np.isnan(group.final("accuracy")).all()
+        assert spread(group, "distance_sq") == pytest.approx(
+            (np.median(ends), min(ends), max(ends))
+        )
+        assert np.isnan(spread(group, "accuracy")).all()
 
 
 @pytest.mark.parametrize(
@@ -40,17 +46,18 @@ def test_a_group_has_the_median_and_range_of_the_last_rows_of_the_csv(tiny, tmp_
 def test_diverged_seeds_count_as_worst_and_those_cut_short_not_at_all(ending, ends, expected):
     result = ending({"seed": 3}, ends)
     assert main_metric(result) == "distance_sq"
-    assert groups(result)[0].final("distance_sq") == pytest.approx(expected)
+    assert spread(groups(result)[0], "distance_sq") == pytest.approx(expected)
 
 
 def test_more_accuracy_is_better_and_a_diverged_seed_has_the_least(ending):
     sweep = {"server.optimizer": ["gd", "nsm"], "seed": 3}
     result = ending(sweep, [0.9, "diverged", 0.5, 0.6, 0.7, 0.8], "accuracy")
     assert main_metric(result) == "accuracy"
-    assert groups(result)[0].final("accuracy") == (0.5, -math.inf, 0.9)
+    assert spread(groups(result)[0], "accuracy") == (0.5, -math.inf, 0.9)
     assert headline(result) == (
-        "nsm ended best, with test accuracy = 0.7 (median of 3 seeds, 0.6 to 0.8); next is gd "
-        "(0.5), and their seeds' ranges overlap. Of 6 trials: 1 diverged."
+        "nsm ended best, with test accuracy = 0.7 (median of 3 seeds; the worst: 0.6); next is gd "
+        "(0.5). 3 seeds are too few to tell the two apart: that takes at least 6. "
+        "Of 6 trials: 1 diverged."
     )
 
 
@@ -70,7 +77,7 @@ def test_the_headline_names_no_winner_where_there_is_none(ending, ends, words):
 
 def test_defences_are_ranked_by_their_worst_attack_and_not_their_average(ending):
     result = ending(TOURNAMENT, [0.0, 5.0, 4.0, 3.0])
-    ranks = [(rank.defence, rank.worst, rank.attack) for rank in ranking(result)]
+    ranks = [(rank.method, rank.score, rank.attack) for rank in ranking(result)]
     assert ranks == [("median", 4, "reverse"), ("mean", 5, "ipm")]
     assert headline(result).startswith("median has the best worst case over 2 attacks")
 
@@ -79,13 +86,13 @@ def test_a_defence_that_has_not_met_every_attack_does_not_win(ending):
     result = ending(TOURNAMENT, [0.1, "failed", 4.0, 3.0])
     first, last = ranking(result)
     assert headline(result).startswith("Only 1 of 2 defences met every attack.")
-    assert (first.defence, last.defence, last.attack) == ("median", "mean", "ipm")
-    assert math.isnan(last.worst)
+    assert (first.method, last.method, last.attack) == ("median", "mean", "ipm")
+    assert math.isnan(last.score)
 
 
 def test_a_defence_competes_only_with_those_that_are_hit_alike(ending):
     result = ending({"link.p": [0.3, 0.1], **TOURNAMENT}, [9.0, 7.0, 6.0, 8.0, 1.0, 2.0, 4.0, 3.0])
-    assert [(rank.condition, rank.defence, rank.worst) for rank in ranking(result)] == [
+    assert [(rank.condition, rank.method, rank.score) for rank in ranking(result)] == [
         ("p = 0.3", "median", 8),
         ("p = 0.3", "mean", 9),
         ("p = 0.1", "mean", 2),
