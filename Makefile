@@ -1,9 +1,10 @@
 PYTHON ?= python3
+NEWEST ?= python3.14
 BIN := .venv/bin
 # tests/conftest.py makes the groups. xdist's own order would put the small, slow ones last.
 PARALLEL := -n 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test test-slow test-oldest compat lint docs tables bench
+.PHONY: demo test test-slow test-oldest test-newest compat lint docs tables bench
 
 demo: .venv/installed
 	$(BIN)/byzantine-sim run demo
@@ -17,6 +18,9 @@ test-slow: .venv/installed
 
 test-oldest: .oldest/installed
 	.oldest/bin/pytest $(PARALLEL)
+
+test-newest: .newest/installed
+	.newest/bin/pytest $(PARALLEL)
 
 compat: .venv/installed
 	$(BIN)/python -m compat $(CASES)
@@ -50,4 +54,9 @@ bench: .venv/installed
 	$(PYTHON) -m venv --clear .oldest
 	sed -n '/^dependencies/,/^test/ s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > .oldest/bounds.txt
 	.oldest/bin/pip install --quiet --constraint .oldest/bounds.txt --editable '.[test]'
+	touch $@
+
+.newest/installed: pyproject.toml
+	$(NEWEST) -m venv --clear .newest
+	.newest/bin/pip install --quiet --editable '.[test]'
 	touch $@

@@ -14,4 +14,21 @@ class Correction(NamedTuple):
     tolerance: float | None = None
 
 
-CORRECTIONS: tuple[Correction, ...] = ()
+_JUDGED_ANEW = ("authenticated", "bursts", "lossy-link", "many-links", "paper-linear")
+_RETUNED = ("federated-mnist", "paper-logistic", "tournament-full", "tournament-quick")
+
+CORRECTIONS = (
+    Correction(
+        "The bundled comparisons go by the worst seed over the last tenth of the rounds. A median "
+        "of final values chose steps that only just arrive.",
+        tuple(f"run/{name}/summary*/comparison/*" for name in _JUDGED_ANEW),
+    ),
+    Correction(
+        "A retuned control at the edge of its grid gets a warning.",
+        tuple(f"*/{name}/*/comparison/warnings" for name in _RETUNED),
+    ),
+    Correction(
+        "A guessed direction of a score is a warning beside the answer, and no longer a note.",
+        ("*/scores/*/note", "*/scores/*/comparison/warnings"),
+    ),
+)

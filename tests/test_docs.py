@@ -6,6 +6,7 @@ Examples are found, not listed: every fenced block, and every `byzantine-sim ...
 import dataclasses
 import json
 import re
+import runpy
 import shlex
 import struct
 import tomllib
@@ -189,6 +190,39 @@ def check_arguments(line):
         assert typer.main.get_command(app).commands[name].make_context(name, words).params
 
 
+def earlier_runs(example):
+    """The blocks above it on its page that leave a run folder with a name."""
+    above = (e for e in examples("shell", page=example.page) if e.line < example.line)
+    return [each for each in above if "--out" in each.code and example.kind != "command"]
+
+
+def type_in(cli, example):
+    for line in command_lines(example):
+        if line in NOT_RUN:
+            check_arguments(line)
+            continue
+        command, _, redirected = line.partition(" > ")
+        program, *words = shlex.split(command.replace("SCENARIO", "study.toml"))
+        assert program == "byzantine-sim", f"give NOT_RUN the reason why {line} cannot be run"
+        if words[1:2] == ["DIR"]:
+            cli("run", "study.toml", "--out", "DIR")
+        result = cli(*words)
+        assert result.exit_code == 0, f"{line}\n{result.stderr}"
+        if redirected:
+            Path(redirected).write_text(result.stdout, encoding="utf-8")
+
+
+def test_each_table_of_results_is_of_a_study_that_can_be_run(cli, follow, shorten):
+    places = runpy.run_path(str(ROOT / "docs/make_tables.py"))["PLACE"]
+    found = [place for page in PAGES for place in places.findall(text(page))]
+    assert len(found) == sum(text(page).count("<!-- study") for page in PAGES) > 0
+    follow("README.md")
+    shorten("")
+    for _, arguments, content, _ in found:
+        assert cli("run", *shlex.split(arguments), "--dry-run").exit_code == 0
+        assert content.startswith("![") or "The figures are the" in content
+
+
 def test_the_component_reference_is_current():
     assert text("docs/components.md") == markdown(), "run `make docs`"
 
@@ -247,11 +281,13 @@ def test_a_scenario_runs(cli, follow, shorten, example):
 
 
 @pytest.mark.parametrize("page", dict.fromkeys(example.page for example in examples("python")))
-def test_the_python_on_a_page_runs(follow, shorten, page):
+def test_the_python_on_a_page_runs(cli, follow, shorten, page):
     follow(page)
     names = {"__name__": "example"}
     for example in examples("python", page=page):  # a block may go on from the one before
         results = shorten(example.code)
+        for earlier in earlier_runs(example):
+            type_in(cli, earlier)
         exec(compile(example.code, str(example), "exec"), names)
     assert [trial.error for result in results for trial in result.trials if trial.error] == []
 
@@ -269,19 +305,8 @@ def distinct_commands():
 def test_a_command_runs(cli, follow, shorten, example):
     follow(example.page)
     shorten(example.code)
-    for line in command_lines(example):
-        if line in NOT_RUN:
-            check_arguments(line)
-            continue
-        command, _, redirected = line.partition(" > ")
-        program, *words = shlex.split(command.replace("SCENARIO", "study.toml"))
-        assert program == "byzantine-sim", f"give NOT_RUN the reason why {line} cannot be run"
-        if words[1:2] == ["DIR"]:
-            cli("run", "study.toml", "--out", "DIR")
-        result = cli(*words)
-        assert result.exit_code == 0, f"{line}\n{result.stderr}"
-        if redirected:
-            Path(redirected).write_text(result.stdout, encoding="utf-8")
+    for each in *earlier_runs(example), example:
+        type_in(cli, each)
 
 
 def test_the_scenario_examples_have_the_trials_that_their_comments_say():
@@ -331,4 +356,4 @@ def test_results_have_the_shapes_that_their_comments_say(cli, shorten):
     shorten(code)
     exec(code, names)
     assert names["lost"].shape == (ROUNDS, 20)
-    assert len(names["table"]) == 9 * (ROUNDS + 1)
+    assert len(names["curves"]) == 9 * (ROUNDS + 1)
