@@ -277,7 +277,9 @@ def test_a_scenario_runs(cli, follow, shorten, example):
     shorten(example.code)
     result = cli("run", "example.toml", "--json", *excerpt)
     assert result.exit_code == 0, result.stderr
-    assert {trial["status"] for trial in json.loads(result.stdout)["trials"]} == {"finished"}
+    assert {trial["status"] for trial in json.loads(result.stdout)["trials"]} - {"pruned"} == {
+        "finished"
+    }
 
 
 @pytest.mark.parametrize("page", dict.fromkeys(example.page for example in examples("python")))

@@ -108,6 +108,18 @@ class Tracker:
         return dict(sorted(rows.items()))
 
 
+def seldom_exceeded(count, asked, always, exposed, p):
+    """Go through how many liars and exposed workers are asked, and how many of those are hit."""
+    odds = [0] * (asked + 1)
+    for a in range(min(always, asked) + 1):
+        for b in range(min(exposed, asked - a) + 1):
+            others = math.comb(count - always - exposed, asked - a - b)
+            chance = math.comb(always, a) * math.comb(exposed, b) * others / math.comb(count, asked)
+            for k in range(b + 1):
+                odds[a + k] += chance * math.comb(b, k) * p**k * (1 - p) ** (b - k)
+    return next(f for f in range(asked + 1) if sum(odds[f + 1 :]) <= 0.01)
+
+
 def choose_f(s, asked, fixed, forgeable):
     stages, f = s["server.aggregate"], s["server.f"]
     always = always_hit(s) & set(forgeable)
@@ -115,13 +127,11 @@ def choose_f(s, asked, fixed, forgeable):
         asked, fixed = s["workers.count"], always if fixed is None else fixed
     most, uses_f = allowed(stages, asked), any(stage["name"] in NEEDS for stage in stages)
     if f == "auto" and fixed is None:
-        n, p = max(min(asked, len(forgeable)) - len(always), 0), s["link.p"]
-        p = 1 - (1 - p) ** 2 if s["link.direction"] == "both" else p
-        odds = [math.comb(n, k) * p**k * (1 - p) ** (n - k) for k in range(n + 1)]
-        f = len(always) + next(k for k in range(n + 1) if sum(odds[k + 1 :]) <= 0.01)
+        p = 1 - (1 - s["link.p"]) ** 2 if s["link.direction"] == "both" else s["link.p"]
+        f = seldom_exceeded(s["workers.count"], asked, len(always), len({*forgeable} - always), p)
         f = min(f, most if uses_f else withstands(stages, asked, 0))
     elif f == "auto":
-        f = len(fixed & forgeable)
+        f = seldom_exceeded(s["workers.count"], asked, len(fixed & forgeable), 0, 0)
         f = f if uses_f and asked == s["workers.count"] else min(f, most)
     if not 0 <= f <= most:
         raise Refused

@@ -168,9 +168,10 @@ def test_patience_survives_an_interruption_and_the_model_is_returned(scenario, t
 
     with pytest.raises(KeyboardInterrupt):
         bs.run(scenario, settings, out=tmp_path, on_score=interrupt)
-    [trial] = bs.run(scenario, settings, out=tmp_path, report=False).trials
+    result = bs.run(scenario, settings, out=tmp_path, report=False)
+    [trial] = result.trials
     assert (trial.rounds, trial.stopped) == (8, "f1 had not improved in 4 scores")
-    assert "A higher f1" in trial.summary["note"]
+    assert "A higher f1" in result.summary["comparison"]["warnings"][0]
     assert np.array_equal(trial.state_dict()["1.weight"].ravel(), trial.x[:600])
 
 

@@ -78,15 +78,15 @@ def test_with_a_summed_loss_the_roots_message_is_scaled_as_a_workers_is(inline):
 
 def test_a_rule_that_turns_everyone_away_takes_no_step_and_does_not_look_perfect(inline, blobs):
     def rule(rows, context):
+        context.keep(range(len(rows)))
         return context.no_step(rows) if context.round > 1 else rows.mean(axis=0)
 
     attacked = scenario(blobs, rule, optimizer="adam") | {"link": {"scope": "fixed", "p": 0.25}}
     first, third = inline(attacked, sweep={"rounds": [1, 3]}).trials
     assert first.x_sha256 == third.x_sha256
-    assert third.truth["admitted"][1:].tolist() == [0, 0]
-    assert third.selection["round"].tolist() == [2, 3]
-    shares = {"bad_turned_away": 1, "honest_turned_away": 1}
-    assert third.detection == {"bad_rows": 2, "honest_rows": 6, **shares}
+    assert third.truth["admitted"].tolist() == [1, 0, 0]
+    shares = {"bad_turned_away": 2 / 3, "honest_turned_away": 2 / 3}
+    assert third.detection == {"bad_rows": 3, "honest_rows": 9, **shares}
 
 
 def without_the_last(rows, context):
