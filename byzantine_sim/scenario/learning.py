@@ -235,11 +235,12 @@ def _as_they_come(partition: Built, clients: int, count: int | None, data: Datas
             "some in each round, set workers.participation."
         )
     if data.train.owners is not None and len(np.unique(data.train.owners)) < clients:
-        taken = "server.root_samples" if data.root else "data.holdout"
-        if data.validation:
-            taken = f"data.validation, with any {taken},"
-        other = "" if data.root or data.validation else ", or give data.test"
-        raise InputError(f"{taken} leaves a client with no sample. Lower it{other}.")
+        taken = {"server.root_samples": data.root, "data.validation": data.validation}
+        if keys := [key for key, samples in taken.items() if samples]:
+            raise InputError(f"{' or '.join(keys)} leaves a client with no sample. Lower it.")
+        raise InputError(
+            "data.holdout leaves a client with no sample. Lower it, or give data.test."
+        )
     return ByColumn("clients")
 
 

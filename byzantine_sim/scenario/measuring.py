@@ -136,7 +136,7 @@ def measures_of(
         raise InputError(f"metrics.per_worker: {task.name} has no data for a worker to hold.")
     known = _with_twins([*_COMPARED, *own.built], task)
     if (compared := settings.compare.metric) not in (None, *known):
-        advice = suggestion(str(compared), known)
+        advice = _advice(str(compared), known)
         raise InputError(f"compare.metric is {shown(compared)}, which is not compared by. {advice}")
     if not settings.metrics.train:
         _check_test_alone(settings, task)
@@ -148,6 +148,10 @@ def measures_of(
 
 def _with_twins(names: list[str], task: Task) -> list[str]:
     return list(dict.fromkeys([*names, *(map(on_validation, names) if task.validated else ())]))
+
+
+def _advice(metric: str, known: list[str]) -> str:
+    return "Set data.validation." if on_test_set(metric) in known else suggestion(metric, known)
 
 
 def _check_test_alone(settings: Settings, task: Task) -> None:
@@ -168,7 +172,7 @@ def _check(
     if stop.patience is None and stop.target is None:
         raise InputError("stop needs a patience, a target, or both.")
     if stop.metric not in (known := _with_twins([*SCORES, *own], task)):
-        advice = suggestion(stop.metric, known)
+        advice = _advice(stop.metric, known)
         raise InputError(f"stop.metric: {shown(stop.metric)} is not a score. {advice}")
     metric = on_test_set(stop.metric) if task.validated and stop.metric not in own else stop.metric
     if is_share(stop.metric) and (stop.target or 0) > 1:

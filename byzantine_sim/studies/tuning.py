@@ -48,7 +48,8 @@ class Contest:
     @cached_property
     def edges(self) -> list[Edge]:
         tried = [option.values for option in self.options]
-        picked = {json.dumps(option.values): option.values for option in self.picks.values()}
+        chosen = (o for o in self.picks.values() if all(group.ended for group in o.groups))
+        picked = {json.dumps(option.values): option.values for option in chosen}
         return [edge for values in picked.values() for edge in edges_of(values, tried)]
 
     def leaders(self, seed: int) -> list[Option]:

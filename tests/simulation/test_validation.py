@@ -96,6 +96,7 @@ def test_with_no_test_set_the_table_says_that_it_shows_the_validation_set(inline
     ("settings", "words"),
     [
         ({"data.validation": 0.001}, "sets aside 0 of 100 training samples"),
+        ({"data.validation": None, "compare.metric": "validation_loss"}, "Set data.validation"),
         ({"data.validation": 1}, "must be a number above 0 and below 1"),
         ({"metrics.own": {"validation_loss": wrong}}, "cannot name a score"),
         ({"metrics.own.wrong": {"name": wrong, "better": "less"}}, 'must be "lower" or "higher"'),
