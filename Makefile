@@ -8,7 +8,7 @@ PARALLEL := -n 2 --dist loadgroup --no-loadscope-reorder
 
 demo: .venv/installed
 	$(BIN)/byzantine-sim run demo
-	@echo "To give each method its own best step, run: $(BIN)/byzantine-sim reproduce linear"
+	@echo "All had the paper's step. To give each its own best, run: $(BIN)/byzantine-sim reproduce linear"
 
 test: .venv/installed
 	$(BIN)/pytest $(PARALLEL)
