@@ -171,9 +171,8 @@ def _clashing(own: list[list[Trial]], others: list[list[Trial]], tuned: Sequence
 
 
 def _marked(trial: Trial, name: str, clashing: set[str], tuned: Sequence[str]) -> Trial:
-    return trial.relabelled(
-        {RUN: name if _method(trial, tuned) in clashing else "", **trial.settings}
-    )
+    mark = name if _method(trial, tuned) in clashing else ""
+    return trial.relabelled(trial.settings | {RUN: mark})
 
 
 def _names(parts: Sequence[RunRecord]) -> list[str]:
