@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from byzantine_sim.storage.trial_folder import TrialFolder
 if TYPE_CHECKING:
     from torch import Tensor
 
+R = TypeVar("R", bound="RunRecord")
 PRUNED = "pruned"  # the status of a trial that compare.prune has found no need to run
 MetricsCache: TypeAlias = dict[str, dict[str, Array]]  # by the trial's id
 
@@ -44,15 +45,6 @@ class Trial:
         self._files = TrialFolder(folder, summary["id"])
         self._keep = keep
         self._read: MetricsCache = {}
-
-    def relabelled(self, settings: dict[str, Any]) -> Self:
-        """The same trial, at another place in a sweep."""
-        other = copy.copy(self)
-        other.settings, other.summary = settings, self.summary | {"settings": settings}
-        if self.control:
-            other.control = self.control.relabelled(settings)
-            other.summary["control"] = other.control.summary
-        return other
 
     @cached_property
     def x(self) -> Array:
@@ -136,35 +128,6 @@ class RunRecord:
         self.trials = [Trial(entry, folder, keep) for entry in summary["trials"]]
         self.candidates = [Trial(entry, folder, keep) for entry in summary.get("candidates", ())]
 
-    @classmethod
-    def of(
-        cls,
-        summary: dict[str, Any],
-        scenario_text: str,
-        trials: list[Trial],
-        candidates: list[Trial],
-    ) -> Self:
-        """A run that no one folder describes."""
-        record = cls.__new__(cls)
-        record._describe(summary, scenario_text)
-        record.folder, record.trials, record.candidates = None, trials, candidates
-        return record
-
-    @classmethod
-    def in_memory(
-        cls, summary: dict[str, Any], scenario_text: str, folder: Path, read: MetricsCache
-    ) -> Self:
-        """A run that is still going on. Records that share ``read`` read each ended trial once."""
-        trials, candidates = (
-            [Trial(entry, folder) for entry in summary.get(key, ())]
-            for key in ("trials", "candidates")
-        )
-        for trial in (*trials, *candidates):
-            for each in trial, trial.control:
-                if each and each.status != PRUNED:
-                    each._read = read
-        return cls.of(summary, scenario_text, trials, candidates)
-
     def _describe(self, summary: dict[str, Any], scenario_text: str) -> None:
         self.summary, self.scenario_text = summary, scenario_text
         self.scenario = shallow_toml(scenario_text)
@@ -178,6 +141,44 @@ class RunRecord:
                 seen.add(trial.summary["id"])
                 found.append(trial)
         return found
+
+
+def record_of(
+    kind: type[R],
+    summary: dict[str, Any],
+    scenario: str,
+    trials: list[Trial],
+    candidates: list[Trial],
+) -> R:
+    """A run that no one folder describes."""
+    record = kind.__new__(kind)
+    record._describe(summary, scenario)
+    record.folder, record.trials, record.candidates = None, trials, candidates
+    return record
+
+
+def in_memory(
+    kind: type[R], summary: dict[str, Any], scenario: str, folder: Path, read: MetricsCache
+) -> R:
+    """A run that is still going on. Records that share ``read`` read each ended trial once."""
+    trials, candidates = (
+        [Trial(entry, folder) for entry in summary.get(key, ())] for key in ("trials", "candidates")
+    )
+    for trial in (*trials, *candidates):
+        for each in trial, trial.control:
+            if each and each.status != PRUNED:
+                each._read = read
+    return record_of(kind, summary, scenario, trials, candidates)
+
+
+def relabelled(trial: Trial, settings: dict[str, Any]) -> Trial:
+    """The same trial, at another place in a sweep."""
+    other = copy.copy(trial)
+    other.settings, other.summary = settings, trial.summary | {"settings": settings}
+    if trial.control:
+        other.control = relabelled(trial.control, settings)
+        other.summary["control"] = other.control.summary
+    return other
 
 
 @contextmanager

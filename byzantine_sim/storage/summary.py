@@ -14,7 +14,7 @@ from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.simulation.recording import PHASES
 from byzantine_sim.storage import FORMAT
 from byzantine_sim.storage.files import to_json, write_text
-from byzantine_sim.storage.records import PRUNED, MetricsCache, RunRecord
+from byzantine_sim.storage.records import PRUNED, MetricsCache, RunRecord, in_memory
 from byzantine_sim.storage.run_folder import THROUGHOUT, every_entry
 from byzantine_sim.storage.trial_folder import TrialFolder
 from byzantine_sim.theory.verdict import assess
@@ -44,7 +44,7 @@ class Summary:
     def so_far(self, left: Collection[str]) -> RunRecord:
         """The run as it would read if the trials that are ``left`` were never run."""
         summary = self._data(left, PRUNED, None)
-        return RunRecord.in_memory(summary, self._scenario_text, self.folder, self._columns)
+        return in_memory(RunRecord, summary, self._scenario_text, self.folder, self._columns)
 
     def _data(self, left: Collection[str], status: str, wall: float | None) -> dict[str, Any]:
         self._candidates += map(self._entry, self._lineup.candidates[len(self._candidates) :])

@@ -8,17 +8,18 @@ import hashlib
 import logging
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from byzantine_sim.numerics.vectors import Array
-from byzantine_sim.plugins import reach, sources
+from byzantine_sim.plugins import sources
 from byzantine_sim.simulation.ledger import Fate
 from byzantine_sim.simulation.recording import PHASES, Progress
 from byzantine_sim.simulation.scores import BESIDE_SCORES, of_kind
-from byzantine_sim.storage import REVISION, checkpoints, trees
+from byzantine_sim.storage import checkpoints, trees
 from byzantine_sim.storage.files import read_json, replacing, to_json, write_text
+from byzantine_sim.storage.origin import UNKNOWN, Origin
 from byzantine_sim.storage.trees import DamagedError
 
 log = logging.getLogger("byzantine_sim")
@@ -26,25 +27,6 @@ log = logging.getLogger("byzantine_sim")
 _MESSAGES = ("sent", "corrupted", "rejected", "lost", "stale")
 _ROUNDS = ("f_exceeded", "overrun")
 COLUMNS = ("round", *of_kind("general"), *BESIDE_SCORES)
-
-
-class Origin(NamedTuple):
-    """Which code computed a trial. A trial with no such record is of revision 0."""
-
-    revision: int
-    sources: sources.Sources
-    reached: str = ""  # the digest of the part of them that its plug-ins reach, if that is known
-
-    def edited(self, names: frozenset[str] | None) -> list[str]:
-        """The files that have changed since, unless the trial reaches none of the changes."""
-        files = sources.changed(self.sources)
-        if (
-            files
-            and self.reached
-            and self.reached == reach.digest(sources.current(self.sources), names)
-        ):
-            return []
-        return files
 
 
 def digest(x: Array) -> str:
@@ -96,12 +78,7 @@ class TrialFolder:
         return outcome if isinstance(outcome, dict) and "status" in outcome else None
 
     def origin(self) -> Origin:
-        try:
-            written = read_json(self.path / "origin.json")
-            files = {name: sources.Version(*each) for name, each in written["sources"].items()}
-            return Origin(int(written["revision"]), files, written.get("reached", ""))
-        except (OSError, ValueError, KeyError, TypeError, AttributeError):
-            return Origin(0, {})
+        return Origin.read(self.path / "origin.json")
 
     def first_written(self) -> float | None:
         """The time of the oldest history, or None if there is none."""
@@ -199,11 +176,8 @@ class TrialFolder:
 
     def _note_origin(self, ran: sources.Sources) -> None:
         before = self.origin()
-        kept = before.sources if self._stretches() else {}
-        if kept and before.reached and not before.edited(self._names):
-            kept = sources.current(kept)  # an edit that the trial does not reach is no mixture
-        files = sources.merged(kept, ran)
-        if (now := Origin(REVISION, files, reach.digest(files, self._names))) != before:
+        now = (before if self._stretches() else UNKNOWN).with_files(ran, self._names)
+        if now != before:
             write_text(self.path / "origin.json", to_json(now._asdict()))
 
     def _checkpoint(self, progress: Progress) -> None:

@@ -1,7 +1,7 @@
 """A run's table in words, the same for the terminal, the report and a paper."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from byzantine_sim.labels import number, value_label
@@ -44,25 +44,25 @@ def names(result: RunRecord, rows: Sequence[Standing]) -> list[Column]:
         labels = {key: [group.labels[key] for group in shown] for key in shown[0].settings}
     columns = [Column.of(heading, texts, numeric=False) for heading, texts in labels.items()]
     if choices := [group.choice for group in shown if group.choice]:
-        keys, texts = _chosen(choices, result.summary["best_of"])
-        columns.append(Column.of(f"best {', '.join(keys)}", texts, numeric=False))
+        columns += (each for key in result.summary["best_of"] for each in _chosen(choices, key))
     return columns
 
 
-def _chosen(choices: Sequence[Choice], tuned: Sequence[str]) -> tuple[Sequence[str], list[str]]:
-    """Where all choices are of one kind, only their numbers are given, as ``3`` for the step
-    ``inverse-time (gamma 3)``.
+def _chosen(choices: Sequence[Choice], key: str) -> Iterator[Column]:
+    """Where all choices are of one kind, only their numbers are given, as ``3`` under
+    ``server.step.gamma`` for the step ``inverse-time (gamma 3)``.
     """
-    every = [[dict(leaves(values)) for values in choice.values] for choice in choices]
-    flat = [values for each in every for values in each]
-    kinds = {repr({k: is_number(v) or v for k, v in values.items()}) for values in flat}
-    numbers = [place for place, value in flat[0].items() if is_number(value)]
-    if len(kinds) > 1 or not numbers or any(isinstance(v, bool) for v in flat[0].values()):
-        return tuned, [range_label(choice.values, " / ") for choice in choices]
-    picked = (
-        [{dotted(place): values[place] for place in numbers} for values in each] for each in every
-    )
-    return list(map(dotted, numbers)), [range_label(each, " / ") for each in picked]
+    rows = [[{key: values[key]} for values in each.values if key in values] for each in choices]
+    flat = [dict(leaves(value)) for row in rows for value in row]
+    kinds = {repr({k: None if is_number(v) else v for k, v in each.items()}) for each in flat}
+    numbers = [place for place, value in flat[0].items() if is_number(value)] if flat else []
+    if len(kinds) != 1 or not numbers:
+        yield Column.of(f"best {key}", (range_label(row or [{}]) for row in rows), numeric=False)
+        return
+    varied = [place for place in numbers if len({each[place] for each in flat}) > 1]
+    for place in varied or numbers:
+        picked = ([{key: dict(leaves(value))[place]} for value in row] or [{}] for row in rows)
+        yield Column.of(f"best {dotted(place)}", map(range_label, picked), numeric=False)
 
 
 def figures(result: RunRecord, rows: Sequence[Standing], digits: int = 4) -> list[Column]:

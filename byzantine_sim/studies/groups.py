@@ -34,7 +34,7 @@ class Choice(NamedTuple):
         return all(trial.status != PRUNED for group in self.picked for trial in group.trials)
 
     def label(self) -> str:
-        return range_label(self.values, " / ")
+        return range_label(self.values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,13 +132,13 @@ def grouped(
     return list(found.values())
 
 
-def range_label(values: Sequence[dict[str, Any]], separator: str) -> str:
+def range_label(values: Sequence[dict[str, Any]]) -> str:
     """Chosen values in words, with a range where the seeds differ only in a number."""
     alike: dict[str, list[dict[str, Any]]] = {}
     for each in values:
         alike.setdefault(json.dumps(_ranged([each], blank=True)), []).append(each)
     texts = (", ".join(map(value_label, _ranged(same).values())) for same in alike.values())
-    return separator.join(text or "as written" for text in texts)
+    return " / ".join(text or "as written" for text in texts)
 
 
 def _ranged(values: Sequence[Any], blank: bool = False) -> Any:

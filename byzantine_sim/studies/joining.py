@@ -3,16 +3,15 @@
 import json
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from byzantine_sim.errors import InputError
 from byzantine_sim.scenario.fields import shown
 from byzantine_sim.scenario.nesting import Table, covers, with_value
-from byzantine_sim.storage.records import RunRecord, Trial
+from byzantine_sim.storage.records import R, RunRecord, Trial, record_of, relabelled
 from byzantine_sim.studies.groups import ATTACK
 from byzantine_sim.studies.judging import ENDED
 
-R = TypeVar("R", bound=RunRecord)
 RUN = "run"  # the setting that tells apart what the scenarios do not, such as an edited plug-in
 _NO_SETTINGS = ("title", "seed", "plugins", "compare", "engine", "sweep")
 _SECTIONS = ("workers", "link", "server", "metrics")
@@ -33,9 +32,9 @@ def joined(kind: type[R], parts: Sequence[RunRecord]) -> R:
         own, others = (
             [
                 [_marked(t, name, clashing, tuned) for t in each]
-                for name, each in zip(names, kind_, strict=True)
+                for name, each in zip(names, listed, strict=True)
             ]
-            for kind_ in (own, others)
+            for listed in (own, others)
         )
     trials = _distinct([trial for each in own for trial in each])
     candidates = _distinct([trial for each in others for trial in each])
@@ -52,7 +51,9 @@ def joined(kind: type[R], parts: Sequence[RunRecord]) -> R:
     }
     if tuned:
         summary |= {"best_of": tuned, "candidates": [t.summary for t in candidates.values()]}
-    return kind.of(summary, first.scenario_text, list(trials.values()), list(candidates.values()))
+    return record_of(
+        kind, summary, first.scenario_text, list(trials.values()), list(candidates.values())
+    )
 
 
 def _tuned_keys(parts: Sequence[RunRecord]) -> list[str]:
@@ -117,7 +118,7 @@ def _placed(trial: Trial, part: RunRecord, keys: Sequence[str], tuned: Sequence[
         key: own[key] if key in own else _value(trial, part, key, [*keys, *tuned]) for key in keys
     }
     chosen = {key: own[key] for key in tuned if key in own}
-    return trial.relabelled(settings | chosen | {"seed": trial.seed})
+    return relabelled(trial, settings | chosen | {"seed": trial.seed})
 
 
 def _value(trial: Trial, part: RunRecord, key: str, swept: Sequence[str]) -> Any:
@@ -172,7 +173,7 @@ def _clashing(own: list[list[Trial]], others: list[list[Trial]], tuned: Sequence
 
 def _marked(trial: Trial, name: str, clashing: set[str], tuned: Sequence[str]) -> Trial:
     mark = name if _method(trial, tuned) in clashing else ""
-    return trial.relabelled(trial.settings | {RUN: mark})
+    return relabelled(trial, trial.settings | {RUN: mark})
 
 
 def _names(parts: Sequence[RunRecord]) -> list[str]:

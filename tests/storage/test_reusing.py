@@ -64,6 +64,17 @@ def test_after_an_edit_to_a_defence_only_its_own_trials_run(tmp_path):
     assert not second.frame().equals(bs.load(tmp_path / "first").frame())
 
 
+def test_a_trial_that_goes_on_after_an_edit_out_of_its_reach_stays_valid(tmp_path):
+    (tmp_path / "s.toml").write_text(STUDY)
+    (tmp_path / "mine.py").write_text(MINE)
+    baseline = "--out", "run", "--set", "server.aggregate=median", "--set"
+    command(tmp_path, *baseline, "rounds=12")
+    (tmp_path / "mine.py").write_text(MINE.replace("0.5", "0.4"))
+    said = [command(tmp_path, *baseline, "rounds=15").stderr for _ in range(2)]
+    assert not any("anew" in text for text in said)
+    assert len(list(tmp_path.glob("run/trials/*/history-13-15.npz"))) == 2
+
+
 def test_a_trial_whose_helper_was_edited_is_not_taken(tmp_path):
     (tmp_path / "s.toml").write_text(STUDY)
     (tmp_path / "mine.py").write_text(MINE.replace("return -3", "import k\n    return -k.K"))

@@ -4,6 +4,7 @@ import pytest
 import tomli_w
 
 import byzantine_sim as bs
+from byzantine_sim.storage.records import in_memory
 
 
 @pytest.fixture(scope="session")
@@ -28,6 +29,6 @@ def made_up():
         ]
         tuned = {"best_of": ["step"]} if "step" in trials[0]["settings"] else {}
         summary = {"title": "made up", "trials": trials, **tuned}
-        return bs.Result.in_memory(summary, tomli_w.dumps({"compare": compare}), Path("none"), {})
+        return in_memory(bs.Result, summary, tomli_w.dumps({"compare": compare}), Path("none"), {})
 
     return make

@@ -8,16 +8,10 @@ from hypothesis import strategies as st
 
 import byzantine_sim as bs
 from byzantine_sim.studies.scheduling import needed
+from tests.studies import test_fairness
 
 GAMMA = "server.step.gamma"
-BASE = {
-    "rounds": 30,
-    "problem": {"name": "least-squares", "dimension": 3, "samples": 45},
-    "workers": {"count": 9},
-    "link": {"scope": "message", "p": 0.2, "attack": {"name": "sign-flip", "scale": 5}},
-    "server": {"aggregate": "trimmed-mean", "step": {"name": "inverse-time", "gamma": 5}},
-    "compare": {"control": True, "best_of": [GAMMA]},
-}
+BASE = test_fairness.BASE | {"compare": {"control": True, "best_of": [GAMMA]}}
 TOURNAMENT = {"server.aggregate": ["mean", "median"], "link.attack": ["ipm", "alie", "away"]}
 ENDS = st.sampled_from([0.0, 1.0, 1.0, 2.0, 3.0, 50.0, "diverged", "failed"])
 
