@@ -17,8 +17,8 @@ from byzantine_sim.studies.uncertainty import LEVEL
 
 BEATEN = "†"
 ON_BEATEN = (
-    f"{BEATEN} Worse than the best, by a sign test paired by seed (level {LEVEL:g}, with "
-    "Bonferroni's correction)."
+    f"A {BEATEN} marks those that are worse than the best, by a sign test paired by seed "
+    f"(level {LEVEL:g}, with Bonferroni's correction)."
 )
 
 
@@ -83,12 +83,11 @@ def figures(result: RunRecord, rows: Sequence[Standing], digits: int = 4) -> lis
         if row.interval is None:
             return number(None), ""
         ends = " to ".join(text(row, end) for end in row.interval[:2])
-        ends += f", {_percent(row.interval.confidence)}" if len(levels) > 1 else ""
         return (ends, "") if judging.by == "median" else (text(row, row.median), ends)
 
     columns = [Column.of(f"{judging.by} " * several + metric_name(metric), map(score, rows))]
-    if levels := {_percent(row.interval.confidence) for row in rows if row.interval}:
-        heading = f"{min(levels)} interval" if len(levels) == 1 else "interval"
+    if confidences := [row.interval.confidence for row in rows if row.interval]:
+        heading = f"{math.floor(100 * min(confidences) + 1e-9)}% interval"  # each has at least that
         heading = heading if judging.by == "median" else f"median ({heading})"
         columns.append(Column(heading, list(map(interval, rows))))
     if several and judging.by != "worst":
@@ -167,7 +166,3 @@ def _cell(group: Group | None, metric: str, digits: int) -> tuple[str, str]:
 def _fails(row: Standing) -> str:
     count, total = row.failures, len(row.harms)
     return number(None) if count is None else f"{count:,} of {total:,}"
-
-
-def _percent(confidence: float) -> str:
-    return f"{math.floor(100 * confidence + 1e-9)}%"  # rounded down, so that it promises no more

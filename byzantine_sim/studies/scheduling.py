@@ -27,16 +27,18 @@ def needed(so_far: RunRecord, cost: Cost) -> set[str]:
     """
     _, attacked, unattacked = contests(so_far)
     wanted = [trial for each in (*attacked, *unattacked) for trial in _next_for(each, cost)]
-    if not wanted:
-        every = groups(so_far)
-        # A tournament's table has no column for the scenario's own values.
-        written = [] if defence_keys(every) else contests(so_far).settings
-        written = [
-            g for g in written if not g.trials[0].settings.keys() & {*so_far.summary["best_of"]}
-        ]
-        shown = [trial for group in (*every, *written) for trial in group.trials]
-        wanted = _missing([*shown, *(trial.control for trial in shown if trial.control)])
-    return {trial.summary["id"] for trial in wanted}
+    return {trial.summary["id"] for trial in wanted or _missing(_shown(so_far))}
+
+
+def _shown(so_far: RunRecord) -> Iterator[Trial]:
+    """The trials that the table is made of, once the choices stand."""
+    every = groups(so_far)
+    shown = [*every, *(g.choice.best_control for g in every if g.choice and g.choice.best_control)]
+    if not defence_keys(every):  # a tournament's table has no column for the values as written
+        tuned = set(so_far.summary["best_of"])
+        shown += (g for g in contests(so_far).settings if not tuned & g.trials[0].settings.keys())
+    for trial in (trial for group in shown for trial in group.trials):
+        yield from filter(None, (trial, trial.control))
 
 
 def _next_for(contest: Contest, cost: Cost) -> Iterator[Trial]:

@@ -86,15 +86,9 @@ def _csv(result: RunRecord) -> str:
 
 
 def _rows(parts: Sequence[Column], escape: Callable[[str, bool], str]) -> list[list[str]]:
-    """The headings and then the cells. ``escape`` is told whether the text is one of figures."""
+    """The cells. ``escape`` is told whether the text is one of figures."""
     texts = (
-        [
-            escape(part.heading, False),
-            *(
-                escape(f"{text} ({remark})" if remark else text, part.numeric)
-                for text, remark in part.cells
-            ),
-        ]
+        [escape(f"{text} ({note})" if note else text, part.numeric) for text, note in part.cells]
         for part in parts
     )
     return list(map(list, zip(*texts, strict=True)))
@@ -106,7 +100,7 @@ def _one_line(text: str) -> str:
 
 
 def _markdown(title: str, method: str, parts: Sequence[Column]) -> str:
-    head, *body = _rows(parts, _in_markdown)
+    head, body = [_in_markdown(part.heading) for part in parts], _rows(parts, _in_markdown)
     rule = ["--:" if part.numeric else "---" for part in parts]
     lines = "".join(f"| {' | '.join(row)} |\n" for row in (head, rule, *body))
     return f"{lines}\n**{_in_markdown(title) or 'Results'}.** {_in_markdown(method)}\n"
@@ -118,12 +112,14 @@ def _in_markdown(text: str, figures: bool = False) -> str:
 
 
 def _latex(title: str, method: str, parts: Sequence[Column]) -> str:
-    head, *body = (f"    {' & '.join(row)} \\\\" for row in _rows(parts, _in_latex))
+    rows = [list(map(_stacked, parts)), *_rows(parts, _in_latex)]
+    head, *body = (f"    {' & '.join(row)} \\\\" for row in rows)
     lines = [
         r"% Needs \usepackage{booktabs,graphicx}.",
         r"\begin{table}",
         r"  \centering",
         rf"  \caption{{{_in_latex(title)}. {_in_latex(method)}}}",
+        r"  \smallskip\setlength{\tabcolsep}{4pt}",
         r"  \resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"  \begin{{tabular}}{{{''.join('r' if part.numeric else 'l' for part in parts)}}}",
         *(r"    \toprule", head, r"    \midrule", *body, r"    \bottomrule"),
@@ -131,6 +127,17 @@ def _latex(title: str, method: str, parts: Sequence[Column]) -> str:
         r"\end{table}",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _stacked(part: Column) -> str:
+    """A heading that would widen its column goes on two lines, at the break nearest its middle."""
+    heading = _one_line(part.heading)
+    breaks = [found.end() for found in re.finditer(r"(?<![−x]) |\.(?=\D)", heading)]
+    if not breaks or len(heading) <= max(10, *(len(text + note) for text, note in part.cells)):
+        return _in_latex(heading)
+    at = min(breaks, key=lambda at: abs(2 * at - len(heading)))
+    side = "r" if part.numeric else "l"
+    return rf"\shortstack[{side}]{{{_in_latex(heading[:at])}\\{_in_latex(heading[at:])}}}"
 
 
 def _in_latex(text: str, figures: bool = False) -> str:

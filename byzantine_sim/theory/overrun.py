@@ -1,6 +1,5 @@
 """How often the adversary holds more rows than the server withstands."""
 
-import bisect
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -60,11 +59,11 @@ def _seldom_exceeded(
 
     chances = binom.pmf(np.arange(exposed + 1), exposed, p)
     hit = np.flatnonzero(chances > 1e-12)
-
-    def is_safe(count: int) -> bool:
-        return bool(chances[hit] @ hypergeom.sf(count, workers, fixed + hit, sampled) <= RISK)
-
-    return bisect.bisect_left(range(most), True, key=is_safe)
+    # Counts far from the mean have no weight. The logarithm is far faster than hypergeom.sf.
+    mean, far = sampled * (fixed + p * exposed) / workers, 4 * sampled**0.5
+    counts = np.arange(max(int(mean - far), 0), min(int(mean + far), sampled) + 1)
+    odds = chances[hit] @ np.exp(hypergeom.logpmf(counts, workers, fixed + hit[:, None], sampled))
+    return min(int(counts[np.argmax(1 - np.cumsum(odds) <= RISK)]), most)
 
 
 def countable(threat: Threat, pipeline: Pipeline, workers: int) -> bool:

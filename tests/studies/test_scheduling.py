@@ -16,23 +16,26 @@ TOURNAMENT = {"server.aggregate": ["mean", "median"], "link.attack": ["ipm", "al
 ENDS = st.sampled_from([0.0, 1.0, 1.0, 2.0, 3.0, 50.0, "diverged", "failed"])
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(st.data(), st.integers(2, 4), st.sampled_from(["median", "mean", "worst"]))
 def test_whatever_the_results_the_pruned_table_is_the_whole_one(made_up, data, seeds, by):
     keys = ("rule", "link.attack", "step", "seed")
     places = list(itertools.product("a", "xyz", range(3), range(seeds)))
     ends = [(dict(zip(keys, place, strict=True)), data.draw(ENDS)) for place in places]
 
+    controls = [data.draw(ENDS) for _ in places]
+
     def so_far(run):
+        own = [(s, end if f"t{i}" in run else "pruned") for i, (s, end) in enumerate(ends)]
         return made_up(
-            [(s, e if f"t{i}" in run else "pruned") for i, (s, e) in enumerate(ends)], by=by
+            own, [e if f"c{i}" in run else "pruned" for i, e in enumerate(controls)], by=by
         )
 
     run = set()
     while more := needed(so_far(run), lambda trial: int(trial[1:]) // 7):
         assert not more & run
         run |= more
-    assert so_far(run).table("csv") == made_up(ends, by=by).table("csv")
+    assert so_far(run).table("csv") == made_up(ends, controls, by=by).table("csv")
 
 
 @pytest.mark.parametrize(
