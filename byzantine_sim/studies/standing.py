@@ -131,9 +131,13 @@ class Standing:
     def _tried(self) -> int:
         return max(group.choice.tried if group.choice else 1 for group in self.against)
 
-    @cached_property
+    @property
     def _at_each_choice(self) -> list["Standing"]:
-        """Itself, and where the seeds chose differently, all of them at each of the choices.
+        return [self, *self._fixed]  # not cached, since a cycle would keep a temporary folder
+
+    @cached_property
+    def _fixed(self) -> list["Standing"]:
+        """Where the seeds chose differently, all of them at each of the choices.
 
         Among values that are about as good, a seed tends to get the one at which it does worse,
         since leaving it out helps that one. What is said of the row must hold at each of them too.
@@ -143,7 +147,7 @@ class Standing:
         fixed = (
             Standing([each[i % len(each)] for each in picked], self.metric) for i in range(count)
         )
-        return [self, *(each for each in fixed if count > 1 and each.harms)]
+        return [each for each in fixed if count > 1 and each.harms]
 
     @property
     def _sign(self) -> int:

@@ -75,7 +75,7 @@ def test_a_spooled_state_reads_as_the_joined_one(monkeypatch):
 
 def where_rows_lie(rows, context):
     """Steps by 1 unless the master's matrix is in a shared buffer, and in the first round's."""
-    owner = rows
+    owner = sys._getframe(2).f_locals["rows"]  # the adapter's, of which a plug-in gets a copy
     while isinstance(owner, np.ndarray):
         owner = owner.base
     name = int(owner.address.name[-6:], 16) if hasattr(owner, "address") else -context.round

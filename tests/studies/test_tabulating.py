@@ -74,3 +74,12 @@ def test_without_pandas_the_message_says_how_to_get_it(tiny, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(bs.InputError, match=r"pip install 'byzantine-sim\[pandas\]'"):
         result.frame()
+
+
+def test_what_is_worked_out_for_a_table_does_not_keep_the_temporary_folder(tiny):
+    result = tiny(RULES | {"seed": 2}, **TUNED)
+    result.table()
+    folder = result.trials[0]._files.path
+    assert folder.exists()
+    del result
+    assert not folder.exists()
