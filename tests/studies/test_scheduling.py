@@ -58,6 +58,14 @@ def test_pruning_runs_fewer_trials_to_the_same_table(inline, more):
     assert statuses.count("pruned") > len(statuses) / 10
 
 
+def test_the_retuned_control_of_the_one_scored_seed_is_run_too(inline):
+    hopeless = {"link.p": 0.8, "link.attack": "away", f"compare.grid.{GAMMA}": [0.1, 5, 100]}
+    whole, pruned = (inline(BASE, compare__prune=prune, **hopeless) for prune in (False, True))
+    [entry] = whole.summary["comparison"]["settings"]
+    assert entry["chosen"] != entry["best_control"]["chosen"]
+    assert pruned.table("csv") == whole.table("csv")
+
+
 def test_a_pruned_run_can_be_resumed_as_it_is_or_in_full(inline, tmp_path):
     sweep = TOURNAMENT | {"seed": 2, GAMMA: [0.1, 5, 100]}
     first = inline(BASE, tmp_path, sweep=sweep, compare__prune=True)
