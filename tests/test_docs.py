@@ -9,6 +9,7 @@ import re
 import runpy
 import shlex
 import struct
+import sys
 import tomllib
 from pathlib import Path
 from typing import NamedTuple
@@ -127,6 +128,7 @@ def follow(cli, monkeypatch):
         saved = {e.file: e.code for e in examples("python", "toml", page=page) if e.file}
         for name, code in (LEFT_TO_THE_READER | saved).items():
             Path(name).write_text(code, encoding="utf-8")
+            sys.modules.pop(Path(name).stem, None)  # an earlier test may have trained its model
         for example in examples("toml", page=page):
             table = read(tomllib.loads(example.code)).table
             data, partition = table["data"], table["workers"]["partition"]

@@ -59,7 +59,7 @@ def test_pruning_runs_fewer_trials_to_the_same_table(inline, more):
 
 
 def test_the_retuned_control_of_the_one_scored_seed_is_run_too(inline):
-    hopeless = {"link.p": 0.8, "link.attack": "away", f"compare.grid.{GAMMA}": [0.1, 5, 100]}
+    hopeless = {"link.p": 0.8, "link.attack": "away", f"compare.grid.{GAMMA}": [0.1, 4, 100]}
     whole, pruned = (inline(BASE, compare__prune=prune, **hopeless) for prune in (False, True))
     [entry] = whole.summary["comparison"]["settings"]
     assert entry["chosen"] != entry["best_control"]["chosen"]
