@@ -4,10 +4,15 @@ import math
 from typing import Any
 
 
+def is_number(value: Any) -> bool:
+    """Whether a setting's value is a number. ``True`` is not."""
+    return type(value) in (int, float)
+
+
 def value_label(value: Any) -> str:
     """``["nnm", {"name": "clip", "radius": 2}]`` reads ``nnm + clip (radius 2)``."""
     if isinstance(value, list):
-        if all(type(item) in (int, float) for item in value):  # the workers [2] are not 2 workers
+        if all(map(is_number, value)):  # the workers [2] are not 2 workers
             return f"[{', '.join(map(value_label, value))}]"
         return " + ".join(map(value_label, value))
     if isinstance(value, dict):
@@ -18,6 +23,10 @@ def value_label(value: Any) -> str:
     if isinstance(value, float):
         return min(f"{value:g}", repr(value), key=lambda text: (float(text) != value, len(text)))
     return str(value)
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.4g}%"
 
 
 def number(value: float | None, digits: int = 4) -> str:

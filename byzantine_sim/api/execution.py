@@ -54,24 +54,31 @@ class Execution:
             watcher.note(note)
 
     def run(self, engine: Engine, on_score: OnScore | None) -> None:
-        lineup = self._lineup
-        pruning = lineup.compare.prune and bool(lineup.best_of)
-        for widenings in range(lineup.compare.widenings if lineup.best_of else 0, -1, -1):
-            while wave := self._needed() if pruning else list(self.left.values()):
-                self._play(engine, wave, _USUAL_WAVES if pruning else 1, on_score)
-            if not (widenings and self._widen(engine)):
+        self._settle(engine, on_score)
+        for _ in range(self._lineup.compare.widenings if self._lineup.best_of else 0):
+            if not self._widen(engine):
                 return
+            self._settle(engine, on_score)
+
+    def _settle(self, engine: Engine, on_score: OnScore | None) -> None:
+        """Run the trials that are left, or with pruning those of them that the table needs."""
+        if self._lineup.compare.prune and self._lineup.best_of:
+            while wave := self._needed():
+                self._play(engine, wave, _USUAL_WAVES, on_score)
+        else:
+            self._play(engine, list(self.left.values()), 1, on_score)
 
     def _admit(self, plans: Sequence[Plan]) -> list[Plan]:
         """Make these trials part of the run, and return those that have no result yet."""
         new = list({plan.id: plan for plan in plans if plan.id not in self._folders}.values())
         set_aside_outdated(self._folder, new, self._planner)
-        if count := self._reuse.take(self._folder, new):
-            self._watcher.reused(count)
         for plan in new:
             names = self._planner.names_in_code(plan)
             self._folders[plan.id] = TrialFolder(self._folder, plan.id, self._kept, names)
-        to_run = [plan for plan in new if not self._folders[plan.id].is_done()]
+        lacking = [plan for plan in new if not self._folders[plan.id].is_done()]
+        if taken := self._reuse.take(self._folder, lacking):
+            self._watcher.reused(len(taken))
+        to_run = [plan for plan in lacking if plan.id not in taken]
         self.left |= {plan.id: plan for plan in to_run}
         return to_run
 

@@ -1,5 +1,6 @@
 """Runs a scenario into its folder, or finishes what is there."""
 
+import json
 import os
 import tempfile
 from collections.abc import Mapping
@@ -18,7 +19,7 @@ from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.scenario.reading import Scenario, Source, read
 from byzantine_sim.storage import run_folder
 from byzantine_sim.storage.extending import extend, shorter_trials
-from byzantine_sim.storage.files import replacing, write_csv
+from byzantine_sim.storage.files import replacing, to_json, write_csv
 from byzantine_sim.storage.records import PRUNED
 from byzantine_sim.storage.reusing import Reuse, migrate, released_identities
 from byzantine_sim.storage.summary import write_summary
@@ -104,8 +105,8 @@ class Run:
                 execution.summary.write(execution.left, PRUNED, perf_counter() - began)
                 result = Result(folder, keep=scratch)
                 if (compared := tabulating.comparison(result)) is not None:
-                    write_summary(folder, result.summary | {"comparison": compared})
-                    result.summary = run_folder.read_summary(folder)
+                    result.summary["comparison"] = json.loads(to_json(compared))  # NaN is null
+                    write_summary(folder, result.summary)
                 watcher.ended(result)
                 if scratch is None:
                     _write_tables(result, folder)

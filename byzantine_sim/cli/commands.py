@@ -152,12 +152,11 @@ def table(
     """Print a run's table, ready for a paper. Several runs are joined."""
     with command() as terminal:
         from byzantine_sim.api.results import load
-        from byzantine_sim.studies.fairness import warnings
+        from byzantine_sim.cli.listings import show_warnings
 
         result = load(folders)
         terminal.verbatim(result.table(kind.value, digits), encoding="utf-8")
-        for warning in warnings(result):
-            terminal.warn(f"Warning: {warning}")
+        show_warnings(terminal, result)
 
 
 @app.command()

@@ -12,13 +12,12 @@ from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.labels import number, value_label
 from byzantine_sim.scenario.catalogue import catalogue, paragraphs, signature
 from byzantine_sim.simulation.scores import of_kind
-from byzantine_sim.studies import backdoors, columns, comparison, detection
+from byzantine_sim.studies import backdoors, columns, comparison, detection, fairness
 from byzantine_sim.studies.claims import Claim
 from byzantine_sim.studies.columns import Column
 from byzantine_sim.studies.criterion import scored_metric
 from byzantine_sim.studies.groups import Group, own_metrics
 from byzantine_sim.studies.headline import headline
-from byzantine_sim.studies.judging import metric_name
 
 _MOST_ROWS = 40
 
@@ -51,15 +50,18 @@ def show_result(terminal: Terminal, result: Result) -> None:
         terminal.say(columns.ON_BEATEN)
 
 
+def show_warnings(terminal: Terminal, result: Result) -> None:
+    for warning in fairness.warnings(result):
+        terminal.warn(f"Warning: {warning}")
+
+
 def _further_columns(result: Result, shown: Sequence[Group], aimed: bool) -> list[Column]:
     """A comparison has no room for scores that it does not go by."""
     metric, plain = comparison.main_metric(result), not (shown[0].choice or shown[0].control)
     wanted = [scored_metric(result), *(() if aimed else of_kind("honest")), *own_metrics(shown)]
     if plain and not aimed:
         wanted = ["loss", "distance_sq", "accuracy", *wanted]
-    others = [m for m in dict.fromkeys(wanted) if m != metric and any(g.has(m) for g in shown)]
-    parts = columns.as_written(shown, metric)
-    parts += [Column.of(metric_name(m), (group.text(m) for group in shown)) for m in others]
+    parts = columns.as_written(shown, metric) + columns.other_scores(shown, wanted, metric)
     if any(t.status != "finished" or t.stopped for group in shown for t in group.trials):
         parts.append(Column.of("status", map(_status, shown)))
     parts += [] if shown[0].choice else detection.columns(shown)

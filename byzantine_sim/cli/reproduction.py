@@ -7,8 +7,8 @@ import typer
 
 from byzantine_sim.api.results import Result
 from byzantine_sim.api.running import Run
-from byzantine_sim.cli.listings import show_claims
-from byzantine_sim.cli.runs import complain_of_failures, show_warnings, watched
+from byzantine_sim.cli.listings import show_claims, show_warnings
+from byzantine_sim.cli.runs import complain_of_failures, watched
 from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.data.dataset import DataUnavailableError
 from byzantine_sim.errors import InputError, causes, suggestion

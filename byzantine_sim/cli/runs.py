@@ -16,16 +16,13 @@ from byzantine_sim.api.results import Result
 from byzantine_sim.api.running import Run
 from byzantine_sim.api.searching import find
 from byzantine_sim.api.watching import Watcher
-from byzantine_sim.cli.listings import show_result
+from byzantine_sim.cli.listings import show_result, show_warnings
 from byzantine_sim.cli.terminal import Terminal
 from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.reading import Scenario
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.storage.records import PRUNED
 from byzantine_sim.storage.superseding import trials_are
-from byzantine_sim.studies import fairness
-from byzantine_sim.studies.comparison import ranking
-from byzantine_sim.studies.criterion import scored_metric
 from byzantine_sim.theory.verdict import has_verdict
 
 
@@ -51,11 +48,11 @@ def run_and_show(terminal: Terminal, run: Run, out: Path, report: bool) -> None:
     show_warnings(terminal, result)
     if not terminal.as_json:
         terminal.say(f"Results: {out}")
-        main = "heat-map" if ranking(result) else f"curves-{scored_metric(result)}"
-        figure = out / "figures" / f"{main}.png"
-        if report and figure.exists():
-            terminal.say(f"Figure:  {figure}")
         if report:
+            from byzantine_sim.report.pages import leading_figure
+
+            if figure := leading_figure(result, out / "figures"):
+                terminal.say(f"Figure:  {figure}")
             terminal.say(f"Report:  {out / 'report.html'}")
     if complain_of_failures(terminal, result):
         raise typer.Exit(1)
@@ -64,11 +61,6 @@ def run_and_show(terminal: Terminal, run: Run, out: Path, report: bool) -> None:
 def watched(terminal: Terminal, run: Run, out: Path, report: bool = True) -> Result:
     with _bar(terminal, progress.TaskProgressColumn(), progress.TimeRemainingColumn()) as bar:
         return run.execute(out, report, _Bar(terminal, bar, run.title, out))
-
-
-def show_warnings(terminal: Terminal, result: Result) -> None:
-    for warning in fairness.warnings(result):
-        terminal.warn(f"Warning: {warning}")
 
 
 def complain_of_failures(terminal: Terminal, result: Result) -> bool:

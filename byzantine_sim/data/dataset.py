@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -53,6 +53,9 @@ class Samples:
         return Samples(self.x[rows], self.y[rows], owners)
 
 
+Role: TypeAlias = Literal["train", "test", "validation"]
+
+
 class Given(NamedTuple):
     """The form in which the user gave the samples, so that their model can get them back in it."""
 
@@ -77,6 +80,7 @@ class Dataset:
     pixels: Pixels | None = None  # of images that have been converted
     root: Samples | None = None  # set aside for the master
     validation: Samples | None = None  # set aside for choosing and stopping
+    test_role: Role = "test"  # which part ``test`` holds; see `validating`
 
     @property
     def lazy(self) -> bool:
@@ -118,6 +122,10 @@ class Dataset:
         return replace(
             self, train=train, validation=validation, note=self.note and self.note + also
         )
+
+    def validating(self) -> Self:
+        """With the validation set in the test set's place, so that it gets the same scores."""
+        return replace(self, test=self.validation, test_role="validation")
 
     def _drawn(self, count: int, stream: list[int]) -> tuple[Samples, Samples]:
         """So many random training samples, and the others, each in their own order."""

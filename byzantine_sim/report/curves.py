@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
+from byzantine_sim.labels import percent
 from byzantine_sim.report import canvas
 from byzantine_sim.report.bands import MANY_SEEDS, Band, bound
 from byzantine_sim.report.canvas import INK, SMALL, Picture, fitted, line_style
@@ -84,9 +85,8 @@ def curves(every: Sequence[Group], metric: str) -> Picture | None:
     elif keys:
         canvas.legend(figure, keys, loc="outside upper center", ncols=min(len(keys), 4))
     caption = _caption(every, shown, metric, most_seeds, bool(bounds))
-    share = f"{100 * (over or 0):.4g}%"
     footnotes = {
-        f"Each point is the mean over the last {share} of the rounds up to it.": over,
+        f"Each point is the mean over the last {percent(over or 0)} of the rounds up to it.": over,
         "Where the background is grey, the axis is squeezed.": scale.is_squeezed,
     }
     if footnote := " ".join(text for text, applies in footnotes.items() if applies):

@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
+from byzantine_sim.labels import is_number
 from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import BLUE, SMALL, VERMILION, Picture, fitted, spaced
 from byzantine_sim.report.curves import CROSS
@@ -105,7 +106,7 @@ def profile(every: Sequence[Group], metric: str) -> Picture | None:
     figure = canvas.new_figure(canvas.WIDTH, 3.8)
     ax, [key] = figure.subplots(), varied
     values = [group.settings[key] for group in every]
-    if all(type(value) in (int, float) for value in values):
+    if all(map(is_number, values)):
         at = np.array(values, float)
         if at.min() > 0 and np.median(at) < at.max() / 10:
             ax.set_xscale("log")

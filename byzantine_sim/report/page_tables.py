@@ -18,7 +18,6 @@ from byzantine_sim.studies.comparison import (
 )
 from byzantine_sim.studies.criterion import scored_metric
 from byzantine_sim.studies.groups import Group, grouped, own_metrics
-from byzantine_sim.studies.judging import metric_name
 from byzantine_sim.studies.standing import Standing
 from byzantine_sim.theory.verdict import has_verdict
 
@@ -48,9 +47,10 @@ class Table(NamedTuple):
 def settings_table(result: RunRecord) -> Table:
     """In a tournament, a row for each pair of a defence and an attack."""
     every, metric = groups(result), main_metric(result)
-    rows = [row for rivals in by_condition(result).values() for row in rivals]
     if ranking(result):
         rows = sorted((Standing([g], metric) for g in every), key=lambda row: row.badness)
+    else:
+        rows = [row for rivals in by_condition(result).values() for row in rivals]
     rows = rows[:_MOST_ROWS]
     shown = [row.group for row in rows]
     wanted = [*of_kind("honest"), *own_metrics(every)]
@@ -58,16 +58,11 @@ def settings_table(result: RunRecord) -> Table:
         wanted = ["source_accuracy", *own_metrics(every)]
     elif not every[0].choice:  # and so is a tuned one
         wanted.insert(0, "loss")
-    others = [
-        m
-        for m in dict.fromkeys([scored_metric(result), *wanted])
-        if m != metric and any(g.has(m) for g in shown)
-    ]
     further = [
         *columns.controls(shown, metric),
         *columns.as_written(shown, metric),
         *backdoors.columns(shown, metric),
-        *(Column.of(metric_name(m), (group.text(m) for group in shown)) for m in others),
+        *columns.other_scores(shown, [scored_metric(result), *wanted], metric),
         *detection.columns(shown),
     ]
     return _table(result, rows, further, len(every))

@@ -52,18 +52,11 @@ def write_report(result: RunRecord) -> Path:
     """Write ``report.html`` and ``figures/`` in the run's folder, and return the page's path."""
     if result.folder is None:
         raise InputError("The run has no folder to hold a report. Give it one with out=.")
-    every, metric, folder = groups(result), scored_metric(result), result.folder / "figures"
-    metrics = [metric, *own_metrics(every), *["loss"] * (len(every) <= MOST_LINES)]
-    if any(group.has(SUCCESS) for group in every):
-        metrics = [SUCCESS, "accuracy", *metrics]
+    every, folder = groups(result), result.folder / "figures"
     ordered = comparison.best_first(every, main_metric(result))
-    drawn = [picture for each in dict.fromkeys(metrics) if (picture := _curves(result, each))]
-    overviews = [picture for picture in _overviews(result) if picture]
-    leading = overviews if ranking(result) else drawn or overviews  # its first goes with the answer
     sections: dict[str, Sequence[Picture | None]] = {
-        "leading": [leading.pop(0)] if leading else [],
-        "curves": drawn,
-        "overview": overviews,
+        "curves": [_curves(result, metric) for metric in _drawn_scores(result)],
+        "overview": list(_overviews(result)),
         "workers": [worker_spread(ordered)],
         "triggered": [triggered(ordered)],
         "selection": [selection(every)],
@@ -73,11 +66,14 @@ def write_report(result: RunRecord) -> Path:
     for stale in _FIGURES - {image.name for found in images.values() for image in found}:
         for kind in "png", "pdf":
             (folder / f"{stale}.{kind}").unlink(missing_ok=True)
+    first = leading_figure(result, folder)
+    leading = [i for found in images.values() for i in found if first and i.name == first.stem]
     command = shlex.join(["byzantine-sim", "run", str(result.folder / "scenario.toml")])
     page = _render(
         "report.html",
         **_answer(result),
-        **images,
+        **{name: [i for i in found if i not in leading] for name, found in images.items()},
+        leading=leading,
         errors=page_tables.errors(result),
         phases=page_tables.phases(result),
         wall=result.summary["seconds"]["wall"],
@@ -87,6 +83,13 @@ def write_report(result: RunRecord) -> Path:
     )
     write_text(result.folder / "report.html", page)
     return result.folder / "report.html"
+
+
+def leading_figure(result: RunRecord, folder: Path) -> Path | None:
+    """Of the report's figures in ``folder``, the one that goes with the answer."""
+    by_round = [] if ranking(result) else [f"curves-{metric}" for metric in _drawn_scores(result)]
+    paths = (folder / f"{name}.png" for name in (*by_round, "heat-map", "profile"))
+    return next(filter(Path.exists, paths), None)
 
 
 def notebook_html(result: RunRecord) -> str:
@@ -137,6 +140,14 @@ def _overviews(result: RunRecord) -> Iterator[Picture | None]:
         if len(apart) <= len(_BY_CONDITION):
             for name, rivals in zip(_BY_CONDITION, apart.values(), strict=False):
                 yield finals.tournament(rivals, name)
+
+
+def _drawn_scores(result: RunRecord) -> list[str]:
+    """The scores that get a figure of their course, the most telling first."""
+    every = groups(result)
+    targeted = [SUCCESS, "accuracy"] if any(group.has(SUCCESS) for group in every) else []
+    loss = ["loss"] if len(every) <= MOST_LINES else []
+    return list(dict.fromkeys([*targeted, scored_metric(result), *own_metrics(every), *loss]))
 
 
 def _curves(result: RunRecord, metric: str) -> Picture | None:

@@ -68,26 +68,32 @@ def _with_controls(panels: Sequence[Panel], keys: Sequence[str]) -> list[Panel]:
     """Lines that share one control get it in their own panel. Otherwise the controls have a panel
     of their own, after the last one that they belong to. ``keys`` are those in the titles.
     """
-    following: dict[tuple[str, ...], tuple[int, Panel]] = {}
+    controls = [_controls(panel) for panel in panels]
+    trials = [[_trial_ids(line) for line in lines] for lines in controls]
     found = []
-    for place, (title, lines) in enumerate(panels):
-        controls = [
-            line._replace(group=control)
-            for line in lines
-            if is_attacked(line.group) and (control := line.group.control)
-        ]
-        trials = [" ".join(t.summary["id"] for t in line.group.trials) for line in controls]
-        if len(set(trials)) == 1:
-            lines = [*lines, Line(UNATTACKED, controls[0].group, None)]
-        elif controls:
-            named = controls[0].group.label([key for key in keys if key != ATTACK])
-            shared = tuple(trials) in following and not following[tuple(trials)][
-                1
-            ].title.startswith(named)
-            heading = ", ".join(filter(None, ["" if shared else named, UNATTACKED]))
-            following[tuple(trials)] = place, Panel(heading, controls)
-            title = title or "under attack"
-        found.append([Panel(title, lines)])
-    for place, panel in following.values():
-        found[place].append(panel)
-    return [panel for each in found for panel in each]
+    for place, (panel, own) in enumerate(zip(panels, controls, strict=True)):
+        if not own:
+            found.append(panel)
+        elif len(set(trials[place])) == 1:
+            found.append(Panel(panel.title, [*panel.lines, Line(UNATTACKED, own[0].group, None)]))
+        else:
+            found.append(Panel(panel.title or "under attack", panel.lines))
+            sharing = [other for other, ids in enumerate(trials) if ids == trials[place]]
+            if place == sharing[-1]:
+                found.append(Panel(_title([controls[i][0].group for i in sharing], keys), own))
+    return found
+
+
+def _controls(panel: Panel) -> list[Line]:
+    attacked = (line for line in panel.lines if is_attacked(line.group))
+    return [line._replace(group=control) for line in attacked if (control := line.group.control)]
+
+
+def _trial_ids(line: Line) -> tuple[str, ...]:
+    return tuple(trial.summary["id"] for trial in line.group.trials)
+
+
+def _title(sharing: Sequence[Group], keys: Sequence[str]) -> str:
+    """A panel of controls names the settings that all the panels which it serves agree in."""
+    common = [k for k in keys if k != ATTACK and len({group.labels[k] for group in sharing}) == 1]
+    return ", ".join(filter(None, [sharing[0].label(common), UNATTACKED]))

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from byzantine_sim.errors import InputError
+from byzantine_sim.labels import percent
 from byzantine_sim.report import canvas
 from byzantine_sim.report.bands import MANY_SEEDS, Band, bound
 from byzantine_sim.report.canvas import SMALL, fitted, line_style
@@ -59,7 +60,7 @@ def write_fair_figure(experiment: str, result: RunRecord, folder: Path) -> Path 
     figure = canvas.new_figure(7.4, 6.2)
     for ax, (title, shown) in zip(figure.subplots(2, 2).ravel(), panels.items(), strict=True):
         bands, over = readable([group for group in shown if group], metric)
-        title += f"; averaged over the last {100 * over:.4g}%" if over else ""
+        title += f"; averaged over the last {percent(over)}" if over else ""
         scale = fit(list(bands.values()), [], metric)
         entries = _draw(ax, bands, scale, metric, mishaps_too=False)
         ax.set_title(

@@ -185,7 +185,7 @@ def _check(
         Need.CLASSES: task.objective.has_accuracy,
         Need.TEST_SET: task.tested or task.validated,
         Need.GOAL: goal is not None
-        and len(goal.validation_victims if task.validated else goal.victims) > 0,
+        and len(goal.victims["validation" if task.validated else "test"]) > 0,
         Need.SOURCE: goal is not None and goal.poisoning.source is not None,
         Need.LIARS: honest is not None,
         Need.OPTIMUM: task.landscape.optimum is not None,

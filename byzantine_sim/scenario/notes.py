@@ -81,7 +81,7 @@ def _of_goal(goal: Goal, threat: Threat, task: Task) -> Iterator[str]:
         yield "attack_success is scored on a test set, and there is none. Set data.holdout."
     elif not task.objective.has_accuracy:
         yield "The model's outputs name no class, so attack_success is not known."
-    elif not len(goal.victims):
+    elif not len(goal.victims["test"]):
         yield "No test sample is one that the attack is after, so attack_success is not known."
     count, hit = len(goal.poisoning.parts), threat.scope.exposed_links(task.split.count)
     if goal.poisoning.divided and 0 < (used := len({*np.flatnonzero(hit) % count})) < count:

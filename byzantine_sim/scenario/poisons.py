@@ -76,17 +76,16 @@ class Poisons:
             if parts:
                 _try(poisoning, data)
         wanted = [source] if source is not None else [each for each in real if each != target]
-        victims, validation_victims = (
-            np.flatnonzero(np.isin(part.y if part else [], wanted))
-            for part in (data.test, data.validation)
-        )
+        victims = {
+            each.test_role: np.flatnonzero(np.isin(each.test.y if each.test else [], wanted))
+            for each in (data, data.validating())
+        }
         return Goal(
             poisoning=poisoning,
             target=target,
             victims=victims,
-            validation_victims=validation_victims,
             pixels=pixels,
-            nbytes=2 * (len(victims) + len(validation_victims)) * data.train.x[:1].nbytes,
+            nbytes=2 * sum(map(len, victims.values())) * data.train.x[:1].nbytes,
         )
 
 

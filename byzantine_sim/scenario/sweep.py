@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from byzantine_sim.errors import InputError, suggestion
-from byzantine_sim.labels import value_label
+from byzantine_sim.labels import is_number, value_label
 from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.fields import shown
 from byzantine_sim.scenario.nesting import LIVE, Table, covers, overlap, with_value, writable
@@ -120,11 +120,11 @@ def _label(value: Any) -> Any:
 
 
 def _is_range(values: Table) -> bool:
-    return bool(values) and values.keys() <= _RANGE_KEYS and all(map(_is_number, values.values()))
+    return bool(values) and values.keys() <= _RANGE_KEYS and all(map(_is_finite, values.values()))
 
 
-def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) and math.isfinite(value)
+def _is_finite(value: Any) -> bool:
+    return is_number(value) and math.isfinite(value)
 
 
 def axis_values(axis: str, values: Any, name: str = "sweep") -> Sequence[Any]:

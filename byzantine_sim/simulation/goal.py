@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from byzantine_sim.data.dataset import Dataset, Samples
+from byzantine_sim.data.dataset import Dataset, Role, Samples
 from byzantine_sim.data.pixels import Pixels
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.simulation.scores import SCORES, Need, of_kind
@@ -19,8 +19,8 @@ _EXAMPLES, _MOST_CHANGES, _MOST_CHARACTERS = 6, 6, 200
 class Goal:
     poisoning: Poisoning
     target: int
-    victims: Array  # the test samples that it wants taken for the target, which they are not
-    validation_victims: Array
+    # Of the test set and of the validation set, the samples that it wants taken for the target.
+    victims: dict[Role, Array]
     pixels: Pixels | None
     nbytes: int  # of its test sets
 
@@ -32,11 +32,8 @@ class Goal:
         )
 
     def test_sets(self, data: Dataset) -> dict[str, Samples]:
-        """Each score is the accuracy on its samples. The validation set can stand as ``test``."""
-        validating = data.test is not None and data.test is data.validation
-        clean = (data.test or data.train).take(
-            self.validation_victims if validating else self.victims
-        )
+        """Each score is the accuracy on its samples."""
+        clean = (data.test or data.train).take(self.victims[data.test_role])
         poisoned = self.poisoning.of_all(clean)
         stamped = Samples(poisoned.x, clean.y)
         if data.lazy:  # it is relabelled as it is read
@@ -47,9 +44,10 @@ class Goal:
 
     def examples(self, objective: Objective, x: Array, data: Dataset) -> dict[str, Any] | None:
         """A few victims before and after, and whether the model then takes them for the target."""
-        if not (self.poisoning.parts and len(self.victims) and data.test and data.classes):
+        victims = self.victims[data.test_role]
+        if not (self.poisoning.parts and len(victims) and data.test and data.classes):
             return None
-        clean = data.test.take(self.victims[:_EXAMPLES])
+        clean = data.test.take(victims[:_EXAMPLES])
         poisoned = self.poisoning.of_all(clean)
         # Twice each, since some models fail on a batch of one.
         alone = (poisoned.take(np.array([i, i])) for i in range(len(clean)))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from byzantine_sim.data.dataset import Dataset, Samples
+from byzantine_sim.data.dataset import Dataset, Role, Samples
 from byzantine_sim.errors import PluginError, describe
 from byzantine_sim.numerics.vectors import Array, all_finite
 from byzantine_sim.simulation.master_end import Segment, Status
@@ -69,12 +69,11 @@ class Recorder:
         honest = () if plan.honest is None else of_kind("honest")
         targeted = () if goal is None else goal.scores
         self._names = (*of_kind("general"), *honest, *targeted, *plan.measures.own)
-        # The data again, with the validation set in the test set's place.
-        self._validating = replace(data, test=data.validation) if data and data.validation else None
+        self._validating = data.validating() if data and data.validation else None
         self._held_out = ("test_loss", "accuracy", *targeted, *plan.measures.own)
         if self._validating:
             self._names += tuple(map(on_validation, self._held_out))
-        self._stamped: dict[int, dict[str, Samples]] = {}  # by the id of the data
+        self._stamped: dict[Role, dict[str, Samples]] = {}
         self._objective = plan.workers.training.objective.on_threads(threads)
         # Weights on the samples give the mean of the workers' losses only if those are means.
         uniform = plan.split.weighting == "uniform" and plan.measures.train
@@ -162,11 +161,11 @@ class Recorder:
     def _further_scores(self, x: Array, data: Dataset, scores: Scores) -> dict[str, float]:
         """Those of a targeted attack and the user's own, on ``data.test``."""
         goal, own = self._plan.measures.goal, self._plan.measures.own
-        if id(data) not in self._stamped:  # here, an error in a trigger fails only this trial
-            self._stamped[id(data)] = goal.test_sets(data) if goal else {}
+        if data.test_role not in self._stamped:  # here, a trigger's error fails only this trial
+            self._stamped[data.test_role] = goal.test_sets(data) if goal else {}
         found = {
             name: self._objective.accuracy(x, data, samples)
-            for name, samples in self._stamped[id(data)].items()
+            for name, samples in self._stamped[data.test_role].items()
             if samples
         }
         # Outputs that have overflowed would make the user's function raise, and fail the trial.

@@ -22,32 +22,28 @@ class Reuse:
 
     def __init__(self, folders: Sequence[Path], planner: Planner) -> None:
         self._planner, self._outdated = planner, Outdated(planner)
-        paths = dict.fromkeys(folder.expanduser().absolute() for folder in folders)
-        self._versions = {path: read_summary(path).get("versions", {}) for path in paths}
+        self._versions = {path: read_summary(path).get("versions", {}) for path in folders}
 
-    def take(self, folder: Path, plans: Sequence[Plan]) -> int:
-        """Give ``folder`` each finished trial that it lacks and that would come out the same.
-        Return how many those are.
+    def take(self, folder: Path, plans: Sequence[Plan]) -> set[str]:
+        """Give ``folder`` each of these trials that another one has finished, unless it would now
+        come out differently. Return the ids of those that were taken.
         """
-        taken: Counter[Path] = Counter()
+        taken: dict[str, Path] = {}  # the folder that each came from
         refused: Counter[str] = Counter()
         missing = []
-        for plan in {plan.id: plan for plan in plans}.values() if self._versions else ():
-            target = TrialFolder(folder, plan.id)
-            if (target.outcome() or {"status": "failed"})["status"] != "failed":
-                continue
+        for plan in plans if self._versions else ():
             found = [(each, self._objection(each, plan)) for each in self._finished(plan)]
             if usable := [each for each, objection in found if not objection]:
-                _copy(usable[0], target)
-                taken[usable[0].path.parents[1]] += 1
+                _copy(usable[0], TrialFolder(folder, plan.id))
+                taken[plan.id] = usable[0].path.parents[1]
             elif found:
                 refused[found[0][1]] += 1
             else:
                 missing.append(plan)
         for reason, count in refused.items():
             log.warning("%s not reused, because %s.", trials_are(count), reason)
-        self._warn_of_versions(taken, any(plan.has_plug_ins for plan in missing))
-        return taken.total()
+        self._warn_of_versions({*taken.values()}, any(plan.has_plug_ins for plan in missing))
+        return set(taken)
 
     def _finished(self, plan: Plan) -> list[TrialFolder]:
         names = dict.fromkeys([plan.id, self._planner.identity_of(plan).released_digest()])
@@ -59,7 +55,7 @@ class Reuse:
             return "the honest scores are missing"
         return self._outdated.reason(stored, plan)
 
-    def _warn_of_versions(self, taken: Counter[Path], lacks_plug_ins: bool) -> None:
+    def _warn_of_versions(self, used: set[Path], lacks_plug_ins: bool) -> None:
         ours = versions()
         for folder, theirs in self._versions.items():
             if lacks_plug_ins and (python := other_python(theirs)):
@@ -67,7 +63,7 @@ class Reuse:
             unlike = [
                 f"{k} {theirs.get(k)}" for k in ("numpy", "torch") if theirs.get(k) != ours[k]
             ]
-            if taken[folder] and unlike:
+            if folder in used and unlike:
                 log.warning(
                     "%s was computed with %s, which may round differently from this version.",
                     folder,

@@ -23,7 +23,7 @@ def set_aside_outdated(folder: Path, plans: Sequence[Plan], planner: Planner) ->
     """If any trial is outdated, keep the run as it stands in ``superseded/``, and say why."""
     by_reason: dict[str, list[Path]] = defaultdict(list)
     outdated = Outdated(planner)
-    for plan in {plan.id: plan for plan in plans}.values():
+    for plan in plans:
         trial = TrialFolder(folder, plan.id)
         if reason := outdated.reason(trial, plan):
             by_reason[reason].append(trial.path)

@@ -94,7 +94,7 @@ class TrialFolder:
                 return True
         except DamagedError as error:
             log.warning("%s.", error)
-        log.warning("The results in %s are damaged, and are computed again.", self.path)
+        log.warning("The results in %s are damaged, and count as missing.", self.path)
         return False
 
     def restore(self, rounds: int) -> dict[str, Any] | None:

@@ -107,7 +107,7 @@ class Search:
         tested = bool(data and data.test and first.workers.training.objective.has_accuracy)
         goal = first.measures.goal
         available = {
-            "robust_accuracy": tested and goal is not None and len(goal.victims) > 0,
+            "robust_accuracy": tested and goal is not None and len(goal.victims["test"]) > 0,
             "distance": first.known.optimum is not None,
             "accuracy": tested,
             "loss": True,

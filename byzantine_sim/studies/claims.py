@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from byzantine_sim.labels import number, value_label
+from byzantine_sim.labels import number, percent, value_label
 from byzantine_sim.storage.records import RunRecord, Trial
 from byzantine_sim.studies.comparison import groups
 from byzantine_sim.studies.groups import Group, grouped
@@ -85,7 +85,7 @@ def _measured(group: Group, control: Group | None, metric: str) -> str:
 
     parts = [f"{metric_name(metric)} = {words(group)}"]
     if group.judging.over:
-        parts[0] += f" over the last {100 * group.judging.over:.4g}%"
+        parts[0] += f" over the last {percent(group.judging.over)}"
     elif metric == "distance_sq" and math.isfinite(group.score(metric)):
         # The last few rounds' luck shows in the final value, so the usual level goes beside it.
         late = replace(group, judging=Judging(over=0.1))

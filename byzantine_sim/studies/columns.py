@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from byzantine_sim.labels import number, value_label
+from byzantine_sim.labels import is_number, number, value_label
 from byzantine_sim.scenario.nesting import leaves
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.studies.comparison import beaten, defence_keys, groups, mishaps
-from byzantine_sim.studies.edges import dotted, is_number
+from byzantine_sim.studies.edges import dotted
 from byzantine_sim.studies.fairness import is_attacked
 from byzantine_sim.studies.groups import Choice, Group, range_label
 from byzantine_sim.studies.judging import is_validated, metric_name
@@ -125,6 +125,15 @@ def as_written(shown: Sequence[Group], metric: str, digits: int = 4) -> list[Col
         Column(heading, [_cell(group, metric, digits) for group in each])
         for heading, each in (("as written", own), ("as written, no attack", same))
         if any(each)
+    ]
+
+
+def other_scores(shown: Sequence[Group], wanted: Iterable[str], metric: str) -> list[Column]:
+    """A column for each of the ``wanted`` scores that applies, apart from the ``metric``."""
+    return [
+        Column.of(metric_name(name), (group.text(name) for group in shown))
+        for name in dict.fromkeys(wanted)
+        if name != metric and any(group.has(name) for group in shown)
     ]
 
 

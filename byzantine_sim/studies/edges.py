@@ -1,9 +1,9 @@
 """Chosen numbers beyond which nothing was tried, and the number that would come next."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
-from byzantine_sim.labels import value_label
+from byzantine_sim.labels import is_number, value_label
 from byzantine_sim.scenario.nesting import Place, Table, leaves
 
 
@@ -52,7 +52,3 @@ def edges_of(chosen: Table, tried: Sequence[Table]) -> Iterator[Edge]:
 
 def dotted(place: Place) -> str:
     return ".".join(map(str, place))
-
-
-def is_number(value: Any) -> bool:
-    return type(value) in (int, float)

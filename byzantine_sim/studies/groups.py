@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from byzantine_sim.labels import number, value_label
+from byzantine_sim.labels import is_number, number, value_label
 from byzantine_sim.scenario.sections import By
 from byzantine_sim.simulation.scores import SCORES, on_test_set
 from byzantine_sim.storage.records import PRUNED, Trial
@@ -146,7 +146,7 @@ def _ranged(values: Sequence[Any], blank: bool = False) -> Any:
     first = values[0]
     if isinstance(first, dict):
         return {key: _ranged([value[key] for value in values], blank) for key in first}
-    if type(first) not in (int, float):
+    if not is_number(first):
         return first
     ends = dict.fromkeys(map(value_label, (min(values), max(values))))
     return None if blank else " to ".join(ends)

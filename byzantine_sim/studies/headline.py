@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from byzantine_sim.labels import number
+from byzantine_sim.labels import number, percent
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.studies import backdoors
 from byzantine_sim.studies.comparison import (
@@ -94,7 +94,7 @@ def _figure(row: Standing, under: str = "") -> str:
     if row.metric == ROUNDS:
         figure = f"{number(row.score)} {name}"
     elif judging.over:
-        figure += f" over the last {100 * judging.over:.4g}% of the rounds"
+        figure += f" over the last {percent(judging.over)} of the rounds"
     if seeds < 2:
         return figure + under
     worst = (

@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from byzantine_sim.labels import percent
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.scenario.sections import By
 from byzantine_sim.simulation import scores
@@ -73,7 +74,7 @@ class Judging:
             return metric_name(metric)
         if self.over is None:
             return f"final {metric_name(metric)}"
-        return f"{metric_name(metric)} averaged over the last {100 * self.over:.4g}% of the rounds"
+        return f"{metric_name(metric)} averaged over the last {percent(self.over)} of the rounds"
 
     def window(self, trial: Trial) -> Array:
         """Which of the trial's scored rounds count."""

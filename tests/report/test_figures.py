@@ -222,6 +222,13 @@ def test_methods_share_a_panel_and_their_controls_stand_beside_it_on_the_same_ax
     assert all(len(ax.collections) == 3 for ax in picture.figure.axes)  # the bands
 
 
+def test_a_panel_of_controls_names_only_the_settings_that_it_depends_on(tiny):
+    sweep = {"workers.count": [4, 5], "link.p": [0.15, 0.1], "server.optimizer": ["nsm", "adam"]}
+    result = tiny(sweep | {"link.attack": ["ipm", "reverse"]}, compare__control=True, rounds=12)
+    unattacked = [title for title in drawn(curves(groups(result), "loss")) if "no attack" in title]
+    assert unattacked == ["count = 4, no attack", "count = 5, no attack"]
+
+
 def test_a_control_that_all_lines_share_is_drawn_among_them(tiny):
     result = tiny({"link.attack": ["ipm", "reverse"]}, compare__control=True)
     assert drawn(curves(groups(result), "loss")) == {"": 3}

@@ -123,6 +123,15 @@ def test_a_damaged_trial_is_not_taken_nor_one_that_lacks_a_score(reusing, tmp_pa
     assert taken(reusing("c", {"sweep.seed": 2}, "a"), tmp_path / "a") == [False, True]
 
 
+def test_a_damaged_trial_is_replaced_by_a_sound_one_from_another_folder(reusing, tmp_path):
+    reusing("a", {"sweep.seed": 2})
+    [first, _] = reusing("b", {"sweep.seed": 2}).trials
+    next((tmp_path / "b/trials" / first.summary["id"]).glob("history-*")).write_bytes(b"torn")
+    mended = reusing("b", {"sweep.seed": 2}, "a")
+    assert taken(mended, tmp_path / "a") == [True, False]
+    assert mended.curves().equals(bs.load(tmp_path / "a").curves())
+
+
 def test_what_is_no_run_folder_is_refused_before_anything_is_written(reusing, tmp_path):
     with pytest.raises(bs.InputError, match=r"reuse: .*nowhere is not a run folder"):
         reusing("new", reuse=["nowhere"])

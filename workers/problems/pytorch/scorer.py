@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from byzantine_sim.data import draws, nests
-from byzantine_sim.data.dataset import Samples
+from byzantine_sim.data.dataset import Role, Samples
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.workers.problems.pytorch import lanes
 from byzantine_sim.workers.problems.pytorch.accuracy import Reading
@@ -36,14 +36,14 @@ class Scoring:
     masked: bool  # whether the loss is asked which targets count
     random: bool  # whether a batch takes random numbers, to be made or in the model
     seed: int
-    masses: dict[tuple[str, bytes], float] = field(default_factory=dict)
+    masses: dict[tuple[Role, bytes], float] = field(default_factory=dict)
 
     def draws(self, *key: int, device: str = "cpu") -> AbstractContextManager[None]:
         if not self.random:
             return nullcontext()
         return draws.seeded(draws.seed_of(self.seed, *b"dropout", *key), cuda=device != "cpu")
 
-    def masses_of(self, samples: Samples, parts: list[Array], role: str = "train") -> Array:
+    def masses_of(self, samples: Samples, parts: list[Array], role: Role = "train") -> Array:
         """Each part's share of what a weighted loss divides by. Measured once, at the start."""
         keys = [(role, part.tobytes()) for part in parts]
 
@@ -78,7 +78,7 @@ class Scorer:
         self.state = lanes.alone(prepare)
 
     def fit(
-        self, samples: Samples, groups: list[Array], weights: Array, role: str = "train"
+        self, samples: Samples, groups: list[Array], weights: Array, role: Role = "train"
     ) -> tuple[float, float]:
         """The loss and the accuracy of the rows in ``groups``, each group with its weight.
         ``role`` says which part of the data the samples are.

@@ -94,8 +94,8 @@ class TorchObjective(Objective):
         if data.test is None:
             return Scores(math.nan)
         everything = [np.arange(len(data.test))]
-        role = "validation" if data.test is data.validation else "test"
-        return Scores(math.nan, *self._at(x, data).fit(data.test, everything, np.ones(1), role))
+        fit = self._at(x, data).fit(data.test, everything, np.ones(1), data.test_role)
+        return Scores(math.nan, *fit)
 
     def accuracy(self, x: Array, data: Dataset, samples: Samples) -> float:
         return self._at(x, data).accuracy(samples)
