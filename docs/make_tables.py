@@ -11,6 +11,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 DOCS = Path(__file__).parent
@@ -33,11 +34,13 @@ def main() -> None:
             return place[0]
         image = re.match(r"!\[.*\]\((.+)\)", content)
         report = "--report" if image else "--no-report"
-        _command("run", name, *words, *_FASTEST, *settings, report, "--out", str(RUNS / name))
+        folder = RUNS / f"{name}-{zlib.crc32(arguments.encode()):08x}"
+        earlier = [f"--reuse={found.parent}" for found in RUNS.glob(f"{name}*/summary.json")]
+        _command("run", name, *words, *_FASTEST, *settings, *earlier, report, f"--out={folder}")
         if image:
-            shutil.copy(RUNS / name / "figures" / "heat-map.png", DOCS / image[1])
+            shutil.copy(folder / "figures" / "heat-map.png", DOCS / image[1])
             return place[0]
-        return opening + _command("table", str(RUNS / name)) + closing
+        return opening + _command("table", str(folder)) + closing
 
     for page in sorted(DOCS.glob("*.md")):
         page.write_text(PLACE.sub(filled, page.read_text(encoding="utf-8")), encoding="utf-8")

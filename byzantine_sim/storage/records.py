@@ -12,7 +12,9 @@ import numpy as np
 from byzantine_sim.errors import InputError, located
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.scenario.depth import shallow_toml
+from byzantine_sim.scenario.fields import fill
 from byzantine_sim.scenario.reading import read_text
+from byzantine_sim.scenario.sections import CompareSettings
 from byzantine_sim.storage.run_folder import read_summary
 from byzantine_sim.storage.trees import DamagedError
 from byzantine_sim.storage.trial_folder import TrialFolder
@@ -131,6 +133,9 @@ class RunRecord:
     def _describe(self, summary: dict[str, Any], scenario_text: str) -> None:
         self.summary, self.scenario_text = summary, scenario_text
         self.scenario = shallow_toml(scenario_text)
+        if not self.scenario:
+            raise InputError("it is empty, so how the run is to be judged is not known.")
+        self.compare = fill(CompareSettings, self.scenario.get("compare", {}), "compare")
 
     def every_trial(self) -> list[Trial]:
         """The sweep's trials, and once each the candidates and controls that are not among them."""

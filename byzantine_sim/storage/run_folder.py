@@ -14,6 +14,7 @@ from byzantine_sim.storage.files import DRAFT, read_json, replacing, require_kno
 from byzantine_sim.storage.trial_folder import COLUMNS, TrialFolder, column
 
 _LOCK = ".lock"
+_ALWAYS = {"settings", "seed", "status", "rounds", "prediction"}  # keys of every trial's entry
 THROUGHOUT = [1, None]  # the attack's rounds, where a summary names none
 OWN_FILES = {
     *("scenario.toml", "summary.json", "trials", "report.html", "figures"),
@@ -60,6 +61,8 @@ def read_summary(folder: Path) -> dict[str, Any]:
         require_known_format(summary.get("format"), path)
         if not all(entry["id"].isalnum() for entry in every_entry(summary)):
             raise ValueError("a trial's id is not a plain name")
+        if lacking := {key for entry in every_entry(summary) for key in _ALWAYS - entry.keys()}:
+            raise ValueError(f"a trial has no {min(lacking)}")
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{folder} is not a run folder: it has no summary.json.") from None
     except InputError:

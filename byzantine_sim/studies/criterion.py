@@ -26,11 +26,6 @@ def once_per_run(find: Callable[[RunRecord], T]) -> Callable[[RunRecord], T]:
     return kept
 
 
-def asked_metric(result: RunRecord) -> str | None:
-    metric: str | None = result.scenario.get("compare", {}).get("metric")
-    return metric
-
-
 def stop_of(result: RunRecord, trial: Trial) -> dict[str, Any]:
     """The trial's ``[stop]``. In the folders of version 0.2.0, only the scenario has it."""
     written = result.scenario.get("stop") if "setup" not in trial.summary else None
@@ -57,7 +52,7 @@ def scored_metric(result: RunRecord) -> str:
         return bool(scored) and recorded and all(group.has(metric) for group in scored)
 
     unseen = _VALIDATED if all(map(is_validated, trials)) else ()
-    wanted = asked_metric(result), "robust_accuracy", "accuracy", *unseen, "distance_sq"
+    wanted = result.compare.metric, "robust_accuracy", "accuracy", *unseen, "distance_sq"
     untrained = not any(group.has("loss") for group in scored) and shared("test_loss")
     return next(filter(shared, filter(None, wanted)), "test_loss" if untrained else "loss")
 
@@ -69,7 +64,7 @@ def criteria(result: RunRecord) -> tuple[str, ...]:
     Trials that stop at a target all end near it, so they are told apart by the rounds that they
     took, unless ``compare.metric`` asks for another score than the target's.
     """
-    metric, asked = scored_metric(result), asked_metric(result)
+    metric, asked = scored_metric(result), result.compare.metric
     stops = [stop_of(result, trial) for trial in result.trials]
     raced = all(
         stop.get("target") is not None

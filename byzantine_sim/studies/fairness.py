@@ -1,13 +1,14 @@
 """Reasons to doubt a run's answer, which stand beside it."""
 
 import statistics
+from collections import Counter
 from collections.abc import Iterator
 
 from byzantine_sim.simulation.scores import on_test_set
 from byzantine_sim.storage.records import RunRecord
 from byzantine_sim.storage.run_folder import attack_rounds
 from byzantine_sim.studies.comparison import by_condition, defence_keys, groups
-from byzantine_sim.studies.criterion import asked_metric, once_per_run, scored_metric, stop_of
+from byzantine_sim.studies.criterion import once_per_run, scored_metric, stop_of
 from byzantine_sim.studies.groups import Group, own_metrics
 from byzantine_sim.studies.judging import is_targeted, missed_the_attack
 
@@ -21,7 +22,7 @@ def warnings(result: RunRecord) -> list[str]:
         for group in every
         for doubt in _doubts(group, metric)
     )
-    lacking = f"Not every trial has {asked_metric(result)}, so {metric} is compared."
+    lacking = f"Not every trial has {result.compare.metric}, so {metric} is compared."
     unlike = (
         "Defences that are hit at different p are ranked together. To rank them apart, sweep "
         "link.p by itself and not within the cases."
@@ -39,16 +40,28 @@ def warnings(result: RunRecord) -> list[str]:
     general = {
         blind: len(targeted) > 1 and bool(keys),
         idle: metric == "attack_success",
-        lacking: asked_metric(result) not in (None, metric),
+        lacking: result.compare.metric not in (None, metric),
         unlike: bool(keys) and _hit_unlike(result),
         sparse: any(map(_has_one_score, every)),
     }
     applying = (text for text, applies in general.items() if applies)
-    return [*_guesses(result), *applying, *dict.fromkeys(found), *result.summary.get("joined", ())]
+    first = [*_unheard(result), *_guesses(result), *applying]
+    return [*first, *dict.fromkeys(found), *result.summary.get("joined", ())]
 
 
 def is_attacked(group: Group) -> bool:
     return any(trial.summary["prediction"]["p"] for trial in group.trials)
+
+
+def _unheard(result: RunRecord) -> Iterator[str]:
+    """A row can look complete although the trials of a better value have no result."""
+    statuses = Counter(trial.status for trial in result.every_trial())
+    lacking = [f"{statuses[each]:,} {each}" for each in ("unfinished", "failed") if statuses[each]]
+    if lacking and result.summary.get("best_of"):
+        yield (
+            f"The best values were chosen without some trials ({', '.join(lacking)}), and may "
+            "change once those have a result. Resume the run."
+        )
 
 
 def _guesses(result: RunRecord) -> Iterator[str]:

@@ -15,7 +15,7 @@ from byzantine_sim.studies.judging import ENDED
 RUN = "run"  # the setting that tells apart what the scenarios do not, such as an edited plug-in
 _NO_SETTINGS = ("title", "seed", "plugins", "compare", "engine", "sweep")
 _SECTIONS = ("workers", "link", "server", "metrics")
-_JUDGED_BY = {"metric": None, "by": "median", "over": None, "fails_at": None}
+_JUDGED_BY = ("metric", "by", "over", "fails_at")
 _DEFAULT = "default"
 
 
@@ -61,15 +61,14 @@ def _tuned_keys(parts: Sequence[RunRecord]) -> list[str]:
     first = parts[0]
     for part in parts[1:]:
         compared = [
-            {
-                key: each.scenario.get("compare", {}).get(key, usual)
-                for key, usual in _JUDGED_BY.items()
-            }
+            {key: getattr(each.compare, key) for key in _JUDGED_BY}
             | {"best_of": sorted(each.summary.get("best_of", ()))}
             for each in (first, part)
         ]
         for key in (key for key in compared[0] if compared[0][key] != compared[1][key]):
-            one, other = (shown(each[key] or "not set") for each in compared)
+            one, other = (
+                "not set" if each[key] in (None, []) else shown(each[key]) for each in compared
+            )
             raise InputError(
                 f"compare.{key} is {one} in {first.folder}, and {other} in {part.folder}, so their "
                 f"results cannot stand in one table. Resume one with --set compare.{key}=…, or run "

@@ -35,12 +35,9 @@ class Judging:
 
     @classmethod
     def of(cls, result: RunRecord) -> Self:
-        compare = result.scenario.get("compare", {})
         stated = (trial.summary.get("better", {}) for trial in result.trials)
-        return cls(
-            **{key: compare[key] for key in ("by", "over", "fails_at") if key in compare},
-            better={name: better for each in stated for name, better in each.items()},
-        )
+        better = {name: direction for each in stated for name, direction in each.items()}
+        return cls(result.compare.by, result.compare.over, result.compare.fails_at, better)
 
     def sign(self, metric: str) -> int:
         """1 if less is better, and −1 if more is. A value times this is its *harm*."""

@@ -20,9 +20,9 @@ Rows: TypeAlias = Iterator[list[Any]]  # the first one has the columns' names
 
 def comparison(result: RunRecord) -> dict[str, Any] | None:
     """The summary's ``comparison``. None if the scenario asks for none, and nothing is in doubt."""
-    every, metric, compare = groups(result), main_metric(result), result.scenario.get("compare", {})
+    every, metric, compare = groups(result), main_metric(result), result.compare
     judging, warnings = every[0].judging, fairness.warnings(result)
-    asked = any(compare.get(key) for key in ("control", "best_of", "metric", "over"))
+    asked = compare.control or compare.best_of or compare.metric or compare.over
     if not (asked or warnings or judging.by != "median" or judging.fails_at is not None):
         return None
     return {

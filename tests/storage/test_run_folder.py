@@ -103,6 +103,22 @@ def test_a_damaged_result_is_named_and_computed_again(tmp_path, calm):
     assert_as_calm(bs.resume(tmp_path / "run", report=False), calm)
 
 
+@pytest.mark.parametrize(
+    ("name", "harm", "words"),
+    [
+        ("scenario.toml", lambda text: "", "scenario.toml: it is empty"),
+        ("scenario.toml", lambda text: text.replace("= 0.5", '= "0.5"'), "compare.over is"),
+        ("scenario.toml", lambda text: text.replace("worst", "Worse"), "compare.by is"),
+        ("summary.json", lambda text: text.replace('"status"', '"s"'), "a trial has no status"),
+    ],
+)
+def test_a_folder_that_cannot_be_judged_as_it_says_is_refused(tiny, tmp_path, name, harm, words):
+    tiny(out=tmp_path, compare={"by": "worst", "over": 0.5})
+    (tmp_path / name).write_text(harm((tmp_path / name).read_text()))
+    with pytest.raises(bs.InputError, match=words):
+        bs.load(tmp_path)
+
+
 def test_a_newer_format_is_refused_by_name(tmp_path, monkeypatch):
     with monkeypatch.context() as later:
         later.setattr(checkpoints, "CHECKPOINT_FORMAT", 3)

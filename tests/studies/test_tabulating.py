@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import byzantine_sim as bs
+from byzantine_sim.studies.fairness import warnings
 
 GAMMA = "server.step.gamma"
 RULES = {"server.aggregate": ["mean", ["nnm", "median"]]}
@@ -62,6 +63,14 @@ def test_the_folder_has_both_as_csv(tiny, tmp_path):
 def test_a_diverged_trial_is_the_worst_and_a_failed_one_is_unknown(ending):
     frame = ending({"seed": 4}, [1.0, "diverged", "failed", "unfinished"]).frame()
     np.testing.assert_equal(frame["distance_sq"].tolist(), [1, np.inf, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("status", ["unfinished", "failed"])
+def test_a_choice_that_was_made_without_some_trials_is_warned_of(made_up, status):
+    steps = {1: [3, 3], 2: [2, 2], 3: [status] * 2, 4: [5, 5]}
+    result = made_up([({"step": k, "seed": s}, v) for k in steps for s, v in enumerate(steps[k])])
+    assert status not in result.table()
+    assert f"chosen without some trials (2 {status})" in warnings(result)[0]
 
 
 def test_a_window_of_one_score_is_pointed_out(tiny):
