@@ -15,6 +15,7 @@ from byzantine_sim.studies.groups import Group
 from byzantine_sim.studies.judging import metric_name
 
 SUCCESS = "attack_success"
+SCORES = (SUCCESS, "accuracy")  # what a table shows of a backdoor, whatever it is ranked by
 _ALIVE = 0.5  # the success down to which a backdoor counts as there
 
 
@@ -22,7 +23,7 @@ def columns(shown: Sequence[Group], metric: str, digits: int = 4) -> list[Column
     """None unless an attack is targeted. ``metric`` has a column already."""
     if not any(group.has(SUCCESS) for group in shown):
         return []
-    decay = Column("success at link.stop", list(map(_decay, shown)))
+    decay = Column("success at link.stop", [_decay(group, digits) for group in shown])
     return _scores(shown, metric, digits) + [decay] * any(remark for _, remark in decay.cells)
 
 
@@ -40,7 +41,7 @@ def sentence(group: Group, metric: str, of_several: bool) -> str:
 def _scores(shown: Sequence[Group], metric: str, digits: int) -> list[Column]:
     return [
         Column(metric_name(each), [_cell(group, each, digits) for group in shown])
-        for each in (SUCCESS, "accuracy")
+        for each in SCORES
         if each != metric
     ]
 
@@ -51,7 +52,7 @@ def _cell(group: Group, metric: str, digits: int) -> tuple[str, str]:
     return group.text(metric, digits=digits), remark
 
 
-def _decay(group: Group) -> tuple[str, str]:
+def _decay(group: Group, digits: int) -> tuple[str, str]:
     """The median success in the attack's last round, and for how long it then stays above half."""
     tails = list(map(_after_the_attack, group.ended))
     if not (tails and all(len(rounds) > 1 and np.isfinite(rates).all() for rounds, rates in tails)):
@@ -61,7 +62,7 @@ def _decay(group: Group) -> tuple[str, str]:
     remark = f"below half {span:,} rounds later" if span else "below half"
     if math.isinf(span):
         remark = f"above half {watched:,} rounds later"
-    return number(statistics.median(rates[0] for _, rates in tails)), remark
+    return number(statistics.median(rates[0] for _, rates in tails), digits), remark
 
 
 def _after_the_attack(trial: Trial) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from byzantine_sim.labels import value_label
 from byzantine_sim.simulation.scores import BESIDE_SCORES
 from byzantine_sim.storage.records import RunRecord, Trial
 from byzantine_sim.storage.trial_folder import column
-from byzantine_sim.studies import fairness
+from byzantine_sim.studies import backdoors, fairness
 from byzantine_sim.studies.comparison import beaten, groups, main_metric, ranking, standings
 from byzantine_sim.studies.criterion import criteria
 from byzantine_sim.studies.groups import ATTACK, Group
@@ -61,8 +61,12 @@ def table_records(result: RunRecord) -> list[dict[str, Any]]:
         record |= {"metric": metric, "by": group.judging.by, "seeds": len(group.ended)}
         record |= standing.as_data() | {"beaten": standing in beaten(result)}
         record |= {"worst_attack": standing.attack} if ranked else {}
-        retuned = group.choice.best_control if group.choice else None
-        others = {"control": group.control, "best_control": retuned}
+        if group.has(backdoors.SUCCESS):
+            record |= {name: group.score(name) for name in backdoors.SCORES}
+        others = {"control": group.control}
+        if choice := group.choice:
+            others["best_control"] = choice.best_control
+            others["as_written"] = None if ranked else choice.as_written
         records.append(record | {k: other.score(metric) for k, other in others.items() if other})
     return records
 

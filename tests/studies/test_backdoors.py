@@ -1,5 +1,6 @@
 """What is said and drawn of a targeted attack, and the published tables."""
 
+import csv
 import json
 
 import numpy as np
@@ -37,6 +38,16 @@ def test_success_stands_beside_accuracy_and_the_control(result):
         values = best.final[name], best.control.final[name]
         assert "{} = {:.4g} (no attack: {:.4g})".format(words, *values) in headline(result)
     assert "attack_success" in (result.folder / "metrics.csv").read_text().partition("\n")[0]
+
+
+def test_the_table_has_a_backdoors_scores_in_every_format(result):
+    rows = csv.DictReader(result.table("csv").splitlines())
+    lines = result.table("markdown", digits=1).splitlines()[2:4]
+    for trial, row, line in zip(result.trials, rows, lines, strict=True):
+        assert float(row["attack_success"]) == trial.final["attack_success"]
+        assert float(row["accuracy"]) == trial.final["accuracy"]
+        (at_stop,) = trial.metrics["attack_success"][trial.metrics["round"] == 13]
+        assert line.split(" | ")[-2].split()[0] == f"{at_stop:.1g}"
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """``[compare]``, against plain runs of each combination."""
 
+import csv
 import json
 import statistics
 from pathlib import Path
@@ -82,6 +83,9 @@ def test_one_seed_gets_spare_ones_to_choose_on_and_a_grid_leaves_the_sweep_as_it
         table = {g: {s: alone(seed=s, **own, **{GAMMA: g}) for s in (7, 8, 9)} for g in gammas}
         assert (entry["seeds"], entry["median"]) == ([7], table[left_out(table, 7)][7])
         assert entry["as_written"]["median"] == alone(seed=7, **own)
+    for row in csv.DictReader(result.table("csv").splitlines()):
+        optimizer = {"server.optimizer": row["server.optimizer"]}
+        assert float(row["as_written"]) == alone(seed=7, **optimizer)
 
 
 def test_a_defence_has_one_value_for_all_attacks(inline, alone):
