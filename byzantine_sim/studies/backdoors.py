@@ -1,10 +1,7 @@
 """How a targeted attack fared: beside the clean accuracy, and after it stopped."""
 
 import math
-import statistics
 from collections.abc import Sequence
-
-import numpy as np
 
 from byzantine_sim.labels import number
 from byzantine_sim.storage.records import Trial
@@ -53,22 +50,26 @@ def _cell(group: Group, metric: str, digits: int) -> tuple[str, str]:
 
 
 def _decay(group: Group, digits: int) -> tuple[str, str]:
-    """The median success in the attack's last round, and for how long it then stays above half."""
+    """The success in the attack's last round, and for how long it then stays above half. It is
+    taken over the seeds as the table's other figures are.
+    """
     tails = list(map(_after_the_attack, group.ended))
-    if not (tails and all(len(rounds) > 1 and np.isfinite(rates).all() for rounds, rates in tails)):
+    shared = sorted(set.intersection(*map(set, tails))) if tails else []
+    rates = [group.judging.pooled((tail[at] for tail in tails), SUCCESS) for at in shared]
+    if len(rates) < 2 or not all(map(math.isfinite, rates)):
         return number(math.nan), ""
-    spans = [min(rounds[rates < _ALIVE], default=math.inf) for rounds, rates in tails]
-    span, watched = statistics.median_low(spans), min(rounds[-1] for rounds, _ in tails)
-    remark = f"below half {span:,} rounds later" if span else "below half"
-    if math.isinf(span):
-        remark = f"above half {watched:,} rounds later"
-    return number(statistics.median(rates[0] for _, rates in tails), digits), remark
+    span = next((at for at, rate in zip(shared, rates, strict=True) if rate < _ALIVE), None)
+    if span is None:
+        remark = f"above half {shared[-1]:,} rounds later"
+    else:
+        remark = f"below half {span:,} rounds later" if span else "below half"
+    return number(rates[0], digits), remark
 
 
-def _after_the_attack(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
-    """The scored rounds counted from ``link.stop``, and the success in them."""
+def _after_the_attack(trial: Trial) -> dict[int, float]:
+    """The success in each scored round, counted from ``link.stop``."""
     _, stop = attack_rounds(trial.summary)
     if stop is None or SUCCESS not in trial.final or not trial.summary["prediction"]["p"]:
-        return np.empty(0), np.empty(0)
-    later = trial.metrics["round"] >= stop
-    return trial.metrics["round"][later] - stop, trial.metrics[SUCCESS][later]
+        return {}
+    scored = zip(trial.metrics["round"].tolist(), trial.metrics[SUCCESS].tolist(), strict=True)
+    return {at - stop: rate for at, rate in scored if at >= stop}

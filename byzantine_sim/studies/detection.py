@@ -12,7 +12,8 @@ def columns(shown: Sequence[Group]) -> list[Column]:
     if not any(trial.detection for group in shown for trial in group.ended):
         return []
     cells = [(_share(group, "bad"), _share(group, "honest")) for group in shown]
-    return [Column("turned away", [(bad or "–", honest) for bad, honest in cells])]
+    heading = "turned away" + " (median)" * (shown[0].judging.by != "median")
+    return [Column(heading, [(bad or "–", honest) for bad, honest in cells])]
 
 
 def _share(group: Group, kind: str) -> str:

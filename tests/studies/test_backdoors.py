@@ -14,7 +14,7 @@ from byzantine_sim.report import write_report
 from byzantine_sim.report.selection import selection
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.scenario.reading import read
-from byzantine_sim.studies import backdoors, fairness
+from byzantine_sim.studies import backdoors, detection, fairness
 from byzantine_sim.studies.comparison import groups, main_metric
 from byzantine_sim.studies.headline import headline
 from byzantine_sim.studies.published import TABLES
@@ -65,6 +65,25 @@ def test_decay_is_counted_from_the_attacks_last_round(result, rates, words):
     assert metrics["round"][2:6].tolist() == [10, 13, 15, 20]
     metrics["attack_success"][:] = [0, 0, 0, *rates[:3], *rates[3:] * 8]
     assert backdoors.columns(shown, "robust_accuracy")[-1].cells[0] == words
+
+
+@pytest.mark.parametrize(
+    ("by", "words"),
+    [
+        ("median", ("0.2", "below half")),
+        ("mean", ("0.4", "below half")),
+        ("worst", ("0.9", "below half 2 rounds later")),
+    ],
+)
+def test_decay_is_taken_over_the_seeds_as_the_other_figures_are(inline, by, words):
+    link = {"scope": "fixed", "p": 0.4, "attack": "badnets", "stop": 2}
+    settings = {"link": link, "rounds": 4, "metrics__every": 1, "compare": {"by": by}}
+    shown = groups(inline(SCENARIO, sweep={"seed": 3}, server__aggregate="cge", **settings))
+    for trial, rate in zip(shown[0].trials, (0.1, 0.9, 0.2), strict=True):
+        trial.metrics["attack_success"][2:] = [rate, rate, rate / 2]
+    assert backdoors.columns(shown, "robust_accuracy")[-1].cells[0] == words
+    (turned_away,) = detection.columns(shown)
+    assert turned_away.heading.endswith("(median)") == (by != "median")
 
 
 def test_the_report_shows_the_trigger_and_who_was_turned_away(result):
