@@ -5,6 +5,7 @@ matrix, in which nothing marks a forged row. A call carries only where an array 
 store cannot serve, since its objects cannot be changed once they are written.
 """
 
+import ctypes
 import mmap
 import os
 import secrets
@@ -19,6 +20,7 @@ import numpy as np
 from byzantine_sim.numerics.vectors import Array
 
 _WIDEST = 8  # bytes of an entry
+_MFD_CLOEXEC = 1
 
 
 class Address(NamedTuple):
@@ -53,9 +55,9 @@ def matrix(trial: str, count: int, like: Array) -> Array | None:
     """Return a matrix of ``count`` rows in the trial's buffer, or None if there can be none."""
     offset = -(-len(like) * _WIDEST // mmap.PAGESIZE) * mmap.PAGESIZE
     if trial not in _buffers and sys.platform == "linux":
-        with suppress(OSError, AttributeError):  # a sandbox or a Python built without the call
+        with suppress(OSError, AttributeError):  # a sandbox or a C library without the call
             name = f"byzantine-sim-{secrets.token_hex(8)}"
-            file = os.memfd_create(name)
+            file = _memory_file(name)
             os.ftruncate(file, offset + count * like.nbytes)
             buffer = _map(file, Address(trial, _node, f"/proc/{os.getpid()}/fd/{file}", name))
             weakref.finalize(buffer, os.close, file)
@@ -117,6 +119,14 @@ def _open(address: Address) -> SharedBuffer | None:
             with path.open("r+b") as file:
                 return _map(file.fileno(), address)
     return None
+
+
+def _memory_file(name: str) -> int:
+    """Asks the C library, since some builds of Python, as conda-forge's, lack `os.memfd_create`."""
+    file: int = ctypes.CDLL(None, use_errno=True).memfd_create(name.encode(), _MFD_CLOEXEC)
+    if file < 0:
+        raise OSError(ctypes.get_errno(), "memfd_create failed")
+    return file
 
 
 def _map(file: int, address: Address) -> SharedBuffer:
