@@ -4,6 +4,9 @@ import copy
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from byzantine_sim.numerics.layers import Layer
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.server.aggregation import Aggregate, Mean, Pipeline, PreStep, Rule
 from byzantine_sim.server.aggregation.stage import Situation
@@ -11,6 +14,7 @@ from byzantine_sim.server.domains import Domain
 from byzantine_sim.server.optimizers import Optimizer, StepContext
 from byzantine_sim.server.root import RootSet
 from byzantine_sim.server.screening import Screening, screen
+from byzantine_sim.server.sharing import Sharing
 from byzantine_sim.server.steps import Step
 
 # What screening decided (None: every row passed), and the aggregate (None: no row was left).
@@ -31,6 +35,13 @@ class Recipe:
     seed: int = 0
     sample_counts: Array | None = None  # per worker, if the mean is to weight rows by them
     root: RootSet | None = None
+    layers: tuple[Layer, ...] = ()  # the parts of a message
+    sharing: Sharing | None = None  # if the workers' algorithm has a half at the master
+
+    @property
+    def model(self) -> slice:
+        """The part of a broadcast or a message that is about the model."""
+        return slice(None if self.sharing is None else self.sharing.dimension)
 
     @property
     def only_mean(self) -> bool:
@@ -45,7 +56,10 @@ class Recipe:
 
 
 class Master:
-    """Holds the iterate ``x`` after ``rounds`` rounds. ``x`` is replaced, never changed."""
+    """Holds the iterate ``x`` after ``rounds`` rounds. ``x`` is replaced, never changed.
+
+    With `Sharing`, the model in ``x`` is followed by the shared vector.
+    """
 
     def __init__(self, recipe: Recipe, start: Array) -> None:
         self.recipe = recipe
@@ -53,6 +67,8 @@ class Master:
         self.rounds = 0
         self.pipeline = recipe.pipeline()
         self._optimizer_state: dict[str, Any] = {}
+        end = len(start[recipe.model])
+        self._model_layers = tuple(layer for layer in recipe.layers if layer.slice.stop <= end)
         self._known_step = 0, 0.0  # the round that was last asked for, and its step size
 
     def next_step_size(self) -> float:
@@ -71,15 +87,23 @@ class Master:
             rows, workers, f = screening.leaves(rows, workers, f, self.pipeline.recalled())
         aggregate = None
         if len(rows):
-            gamma, situation = self.next_step_size(), Situation(x, recipe.root)
+            gamma, situation = self.next_step_size(), Situation(x, recipe.root, recipe.layers)
             aggregate = self.pipeline(
                 rows, f, workers, t, recipe.weights(workers), gamma, situation
             )
         if aggregate is not None and aggregate.moves:
-            context = StepContext(x, gamma, t, self._optimizer_state)
-            self.x = recipe.domain.project(x - gamma * recipe.optimizer(aggregate.vector, context))
+            if recipe.sharing is None:
+                self.x = self._step(x, aggregate.vector, gamma, t)
+            else:
+                update, shared = recipe.sharing.apart(aggregate.vector, x, workers)
+                self.x = np.concatenate([self._step(x[recipe.model], update, gamma, t), shared])
         self.rounds = t
         return screening, aggregate
+
+    def _step(self, x: Array, update: Array, gamma: float, t: int) -> Array:
+        recipe = self.recipe
+        context = StepContext(x, gamma, t, self._optimizer_state, self._model_layers)
+        return recipe.domain.project(x - gamma * recipe.optimizer(update, context))
 
     def state(self) -> dict[str, Any]:
         """Everything that the next round depends on. It holds until that round is played."""

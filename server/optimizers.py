@@ -10,6 +10,7 @@ from typing import Annotated, Any, TypeAlias
 import numpy as np
 from annotated_types import Ge, Gt, Lt
 
+from byzantine_sim.numerics.layers import Layer
 from byzantine_sim.numerics.vectors import Array, unit
 
 Decay: TypeAlias = Annotated[float, Ge(0), Lt(1)]
@@ -23,6 +24,7 @@ class StepContext:
     gamma: float
     round: int
     state: dict[str, Any]
+    layers: tuple[Layer, ...] = ()
 
 
 Optimizer: TypeAlias = Callable[[Array, StepContext], Array]

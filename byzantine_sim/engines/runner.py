@@ -43,7 +43,8 @@ class Job(NamedTuple):
         start: State = {"rounds": 0, "x": self.plan.master.start}
         last = self.state["master"] if self.state else start
         error = f"{cause} Gave up after {tries} tries."
-        return Progress(self.plan.id, "failed", rounds=last["rounds"], x=last["x"], error=error)
+        x = last["x"][self.plan.master.recipe.model]
+        return Progress(self.plan.id, "failed", rounds=last["rounds"], x=x, error=error)
 
 
 def _itself(thing: Any) -> Any:

@@ -48,7 +48,11 @@ class Interception:
 
     @property
     def optimum(self) -> Array | None:
-        return self.known.optimum
+        """A vector that is shared beside the model has no known optimum, so it stands as it is."""
+        optimum = self.known.optimum
+        if optimum is None or len(optimum) == len(self.x):
+            return optimum
+        return np.concatenate([optimum, self.x[len(optimum) :]])
 
     @property
     def server(self) -> Recipe:

@@ -13,6 +13,7 @@ from byzantine_sim.errors import InputError, describe, located, suggestion
 from byzantine_sim.link.attacks import ATTACKS
 from byzantine_sim.link.targeted import Targeted
 from byzantine_sim.plugins import adapters
+from byzantine_sim.plugins.algorithms import PluginAlgorithm
 from byzantine_sim.plugins.fingerprint import fingerprint
 from byzantine_sim.plugins.loading import REFERENCE, Loader, configured
 from byzantine_sim.plugins.problems import PluginProblem
@@ -23,11 +24,13 @@ from byzantine_sim.server.domains import DOMAINS
 from byzantine_sim.server.optimizers import OPTIMIZERS
 from byzantine_sim.server.steps import STEPS
 from byzantine_sim.theory.theorem import TheoremStep
+from byzantine_sim.workers.algorithms import ALGORITHMS
 from byzantine_sim.workers.partitions import PARTITIONS
 from byzantine_sim.workers.problems import PROBLEMS
 from byzantine_sim.workers.problems.losses import LOSSES
 from byzantine_sim.workers.problems.models import MODELS
 from byzantine_sim.workers.problems.network import Network
+from byzantine_sim.workers.problems.predictions import PREDICTIONS
 from byzantine_sim.workers.triggers import TRIGGERS
 
 
@@ -46,8 +49,10 @@ def _as_it_is(name: str, thing: Any) -> Any:
 PROBLEM = Family("Problems", "problem", PROBLEMS, _as_it_is)
 MODEL = Family("Models", "problem.model", MODELS, _as_it_is)
 LOSS = Family("Losses", "problem.loss", LOSSES, _as_it_is)
+PREDICT = Family("Predictions", "problem.predict", PREDICTIONS, _as_it_is)
 DATA = Family("Data", "data", SOURCES, None)
 PARTITION = Family("Partitions", "workers.partition", PARTITIONS, adapters.PluginPartition)
+ALGORITHM = Family("Algorithms", "workers.algorithm", ALGORITHMS, PluginAlgorithm)
 ATTACK = Family("Attacks", "link.attack", ATTACKS, adapters.PluginAttack)
 TRIGGER = Family("Triggers", "link.attack.trigger", TRIGGERS, adapters.PluginTrigger)
 PRE_STEP = Family("Pre-steps", "server.aggregate", PRE_STEPS, adapters.PluginPreStep)
@@ -56,7 +61,7 @@ OPTIMIZER = Family("Optimizers", "server.optimizer", OPTIMIZERS, adapters.Plugin
 STEP = Family("Step sizes", "server.step", {**STEPS, "theorem": TheoremStep}, adapters.PluginStep)
 DOMAIN = Family("Domains", "server.domain", DOMAINS, adapters.PluginDomain)
 FAMILIES = (
-    *(PROBLEM, MODEL, LOSS, DATA, PARTITION, ATTACK, TRIGGER),
+    *(PROBLEM, MODEL, LOSS, PREDICT, DATA, PARTITION, ALGORITHM, ATTACK, TRIGGER),
     *(PRE_STEP, RULE, OPTIMIZER, STEP, DOMAIN),
 )
 COLLATE = Family("", "problem.collate", {}, _as_it_is)
@@ -118,10 +123,11 @@ class Builder:
             model, loss = self.build(MODEL, component.model), self.build(LOSS, component.loss)
             component = dataclasses.replace(component, model=model.component, loss=loss.component)
             identity |= {"model": model.identity, "loss": loss.identity}
-            if component.collate is not None:
-                collate = self.build(COLLATE, component.collate)
-                component = dataclasses.replace(component, collate=collate.component)
-                identity["collate"] = collate.identity
+            for key, part in ("collate", COLLATE), ("predict", PREDICT):
+                if getattr(component, key) is not None:
+                    built = self.build(part, getattr(component, key))
+                    component = dataclasses.replace(component, **{key: built.component})
+                    identity[key] = built.identity
         if isinstance(component, Targeted):
             identity["trigger"] = [self.build(TRIGGER, part).identity for part in component.parts]
         if isinstance(component, TorchDataset):

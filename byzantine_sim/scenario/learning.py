@@ -19,7 +19,7 @@ from byzantine_sim.scenario.nesting import Table, is_live
 from byzantine_sim.scenario.sections import Settings
 from byzantine_sim.simulation.plan import Honest, Split
 from byzantine_sim.workers.partitions import ByColumn
-from byzantine_sim.workers.problems.base import Objective, Problem
+from byzantine_sim.workers.problems.base import BatchBounds, Objective, Problem
 
 T = TypeVar("T")
 _DEFAULT_WORKERS = 20
@@ -64,7 +64,8 @@ class Tasks:
             data_key = self._offer_root(built, data_key, root_samples, settings.seed)
         names = built.identity, data_key, partition.identity, domain.identity if domain else None
         counts = workers.count, workers.sybils
-        asked = repr((*names, *counts, workers.weighting, settings.seed, needs_optimum))
+        batches = workers.batch_size, settings.metrics.batch_size
+        asked = repr((*names, *counts, *batches, workers.weighting, settings.seed, needs_optimum))
         if asked in self._tasks:
             return self._tasks[asked]
 
@@ -84,6 +85,7 @@ class Tasks:
         with guarded("workers"):
             parts = split.parts(data)
         weights = split.weights(parts)
+        problem = problem.within(_batch_bounds(settings, parts))
         shard_key = repr((data_key, partition.identity, count, holders, settings.seed))
         # The optimum is the costly part, and is the same for all trials with the same objective.
         same = built.identity, data_key, None if weights is None else shard_key, needs_optimum
@@ -212,6 +214,14 @@ def _by_identity(value: Any) -> Any:
     if isinstance(value, list):
         return list(map(_by_identity, value))
     return id(value) if is_live(value) else value
+
+
+def _batch_bounds(settings: Settings, parts: list[Array]) -> BatchBounds:
+    largest = max(map(len, parts), default=1)
+    return BatchBounds(
+        training=min(settings.workers.batch_size or largest, largest),
+        scoring=settings.metrics.batch_size,
+    )
 
 
 def _holders(count: int, sybils: int, built: Built, data: Dataset | None) -> int:

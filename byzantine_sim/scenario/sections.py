@@ -29,6 +29,9 @@ class WorkerSettings:
     partition: Any = "iid"
     sybils: Index = 0
     batch_size: Count | None = None
+    train: Any = None
+    optimizer: Any = None
+    algorithm: Any = None
     local_steps: Count = 1
     local_epochs: Count | None = None
     local_rate: Annotated[float, Gt(0)] | None = None
@@ -72,6 +75,7 @@ class ServerSettings:
 @dataclass(frozen=True)
 class MetricSettings:
     every: Count | None = None
+    batch_size: Count | None = None
     own: Any = None
     per_worker: bool = False
     train: bool = True

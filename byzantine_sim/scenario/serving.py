@@ -50,6 +50,7 @@ def master_of(
         seed=settings.seed,
         sample_counts=task.sample_counts,
         root=root,
+        layers=task.objective.layers,
     )
     master = MasterSpec(
         recipe=recipe,

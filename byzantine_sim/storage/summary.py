@@ -90,7 +90,7 @@ class Summary:
             "setup": self._planner.identity_of(plan).setup(),
             "seed": plan.seed,
             "workers": plan.master.workers,
-            "dimension": len(plan.master.start),
+            "dimension": len(plan.master.start[plan.master.recipe.model]),
             "optimal_loss": plan.optimal_loss,
             "prediction": asdict(assess(plan)),
             **{key: value for key, value in where_they_apply.items() if value},

@@ -4,7 +4,7 @@ import json
 import sys
 import zipfile
 import zlib
-from collections import defaultdict, deque
+from collections import Counter, OrderedDict, defaultdict, deque
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from byzantine_sim.storage import FORMAT
 from byzantine_sim.storage.files import replacing, require_known_format
 
 _CONTAINERS: dict[str, type] = {"list": list, "tuple": tuple, "set": set}
+_MAPPINGS: dict[str, type] = {"dict": dict, "OrderedDict": OrderedDict, "Counter": Counter}
 _FACTORIES: dict[str, type] = {"list": list, "int": int, "float": float, "dict": dict, "set": set}
 
 
@@ -65,8 +66,10 @@ def _outline(value: Any, arrays: list[Array]) -> Any:
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
         arrays.append(np.asarray(value))
         return {"array" if isinstance(value, np.ndarray) else "scalar": len(arrays) - 1}
-    if kind is dict:
-        return {"dict": [each(pair) for pair in value.items()]}
+    if kind is np.ndarray and value.ndim == 1:  # such as one tree for each worker
+        return {"objects": each(value)}
+    if kind in _MAPPINGS.values():
+        return {kind.__name__: [each(pair) for pair in value.items()]}
     if kind in _CONTAINERS.values():
         return {kind.__name__: each(value)}
     if kind is deque:
@@ -79,6 +82,8 @@ def _outline(value: Any, arrays: list[Array]) -> Any:
         if value.layout != torch.strided:
             sparse, layout = value.to_sparse().coalesce(), str(value.layout).removeprefix("torch.")
             return {"sparse": each([sparse.indices(), sparse.values(), list(value.shape), layout])}
+        if value.dtype == torch.bfloat16:  # which NumPy lacks, so its bits are saved
+            return {"bfloat16": each([value.view(torch.int16).numpy()])}
         return {"tensor": each([value.numpy()])}
     raise TypeError(f"a {kind.__name__} cannot be saved")
 
@@ -90,9 +95,12 @@ def _rebuilt(outline: Any, archive: Any) -> Any:
     if kind in ("array", "scalar"):
         array = archive[f"arr_{content}"]
         return array if kind == "array" else array[()]
-    if kind == "dict":
-        return {_rebuilt(key, archive): _rebuilt(item, archive) for key, item in content}
+    if kind in _MAPPINGS:
+        pairs = {_rebuilt(key, archive): _rebuilt(item, archive) for key, item in content}
+        return _MAPPINGS[kind](pairs)
     items = [_rebuilt(item, archive) for item in content]
+    if kind == "objects":
+        return np.fromiter(items, object, len(items))
     if kind == "deque":
         return deque(*items)
     if kind == "defaultdict":
@@ -101,9 +109,11 @@ def _rebuilt(outline: Any, archive: Any) -> Any:
         generator = np.random.default_rng(0)
         generator.bit_generator.state = items[0]
         return generator
-    if kind in ("tensor", "sparse"):
+    if kind in ("tensor", "bfloat16", "sparse"):
         import torch
 
+        if kind == "bfloat16":
+            return torch.from_numpy(items[0]).view(torch.bfloat16)
         if kind == "tensor":
             return torch.from_numpy(items[0])
         sparse = torch.sparse_coo_tensor(*items[:3], check_invariants=True).coalesce()

@@ -33,6 +33,8 @@ def failure(plan: Plan, overrun: Chance) -> str:
     passes_on = all(stage.transparent for stage in recipe.stages)
     if optimum is None or not (independent and passes_on and is_plain_decay(recipe.step)):
         return ""
+    if recipe.sharing is not None:  # a forgery's length is then split between two parts
+        return ""
     start, edge = length(plan.master.start - optimum), recipe.domain.clearance(optimum)
     if plan.geometry.doubt or not 0 < start * math.sqrt(PROGRESS) < edge:
         return ""

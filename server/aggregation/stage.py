@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from byzantine_sim.numerics.layers import Layer
 from byzantine_sim.numerics.vectors import Array, lent
 from byzantine_sim.server.root import Root, RootSet
 
@@ -15,6 +16,7 @@ class Situation(NamedTuple):
 
     x: Array | None = None
     root: RootSet | None = None
+    layers: tuple[Layer, ...] = ()
 
 
 class Context:

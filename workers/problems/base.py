@@ -14,6 +14,7 @@ import numpy as np
 from annotated_types import Gt, Le
 
 from byzantine_sim.data.dataset import Dataset, Request, Samples
+from byzantine_sim.numerics.layers import Layer, laid_out
 from byzantine_sim.numerics.vectors import Array
 
 # How a batch's loss follows from its samples': as their mean; their sum; a mean with weights, such
@@ -31,6 +32,13 @@ class Batch(NamedTuple):
     draw: int
     x: Any  # as in Samples
     y: Array
+
+
+class BatchBounds(NamedTuple):
+    """The most samples that a model may be given at once. None sets no bound."""
+
+    training: int | None = None  # which also holds for every check before the run
+    scoring: int | None = None
 
 
 class Scores(NamedTuple):
@@ -77,6 +85,11 @@ class Objective(ABC):
     lone_failure = ""  # why a batch must have more than one sample, if it must
     shortcut: str | None = None  # the faster way in which gradients are computed, if any
     notes: tuple[str, ...] = ()
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        """The parameters that x is made of."""
+        return laid_out([("x", self.start.shape)])
 
     @abstractmethod
     def gradients(self, x: Array, batch: Batch, out: Array) -> None:
@@ -178,6 +191,10 @@ class Problem(ABC):
     def dataset(self, loaded: Dataset | None, seed: int) -> Dataset | None:
         """The data as the objective wants it; or, with nothing loaded, synthetic data."""
         return loaded
+
+    def within(self, bounds: BatchBounds) -> Self:
+        """The same problem, whose objective keeps to these sizes of batch."""
+        return self
 
     @abstractmethod
     def objective(self, data: Dataset | None, seed: int, workers: int) -> Objective: ...

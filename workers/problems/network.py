@@ -1,13 +1,14 @@
 """A torch model as a problem. Torch is imported only once such a problem is run."""
 
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from byzantine_sim.data.dataset import Dataset, Request, Samples
 from byzantine_sim.numerics.vectors import Array
-from byzantine_sim.workers.problems.base import Objective, Problem, Solution
+from byzantine_sim.workers.problems.base import BatchBounds, Objective, Pooling, Problem, Solution
 from byzantine_sim.workers.problems.losses import CrossEntropy, SquaredError
 from byzantine_sim.workers.problems.models import MODELS
 
@@ -15,7 +16,8 @@ from byzantine_sim.workers.problems.models import MODELS
 @dataclass(frozen=True, kw_only=True)
 class Network(Problem):
     """The ``loss`` of a torch ``model``. Either may be your own, and ``collate`` may make the
-    batches. ``task`` says whether the targets are classes, where the loss does not. Public image
+    batches. ``task`` says whether the targets are classes, ``reduction`` how the loss pools a
+    batch, and ``predict`` how outputs become labels; each is guessed if it is not set. Public image
     sets are standardised per channel. Without ``shortcuts``, every gradient is plain autograd's.
     """
 
@@ -23,8 +25,11 @@ class Network(Problem):
     loss: Any = "cross-entropy"
     collate: Any = None
     task: Literal["classification", "regression"] | None = None
+    reduction: Pooling | None = None
+    predict: Any = None
     device: Literal["cpu", "cuda"] = "cpu"
     shortcuts: bool = True
+    bounds: BatchBounds = field(default=BatchBounds(), init=False)  # not a setting; see `within`
 
     data_use: ClassVar = "required"
     evaluations: ClassVar = 10
@@ -58,6 +63,11 @@ class Network(Problem):
             return replace(samples, x=x)
 
         return loaded.converted(convert)
+
+    def within(self, bounds: BatchBounds) -> Self:
+        bounded = copy.copy(self)
+        object.__setattr__(bounded, "bounds", bounds)
+        return bounded
 
     def objective(self, data: Dataset | None, seed: int, workers: int) -> Objective:
         from byzantine_sim.workers.problems.pytorch.torch_objective import TorchObjective

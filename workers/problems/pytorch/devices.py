@@ -6,6 +6,15 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from byzantine_sim.data import nests
+
+
+def moved(nest: Any, device: str) -> Any:
+    def move(leaf: Any) -> Any:
+        return leaf.to(device) if isinstance(leaf, Tensor) else leaf
+
+    return nest if device == "cpu" else nests.mapped(move, nest)
+
 
 class MovingStrays(TorchFunctionMode):
     """Where a call fails for one of them, such as a loss's class weights, it is moved."""

@@ -25,13 +25,6 @@ class Call(NamedTuple):
     keywords: dict[str, Any]
     targets: Any
 
-    def to(self, device: str) -> "Call":
-        def move(leaf: Any) -> Any:
-            return leaf.to(device) if isinstance(leaf, Tensor) else leaf
-
-        moved: Call = self if device == "cpu" else nests.mapped(move, self)
-        return moved
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Feed:
@@ -53,6 +46,20 @@ class Feed:
         if self.passing == "with targets":
             inputs = batch
         return Call(*self._passed(self._inputs(inputs)), self._targets(targets))
+
+    def as_loaded(self, x: Any, y: Array) -> Any:
+        """A training batch for the user's own loop: what a DataLoader would give, with whatever
+        casts the model and the loss need.
+        """
+        batch = self.batch(x, y, steady=False)
+        batch = list(batch) if type(batch) is tuple and self.collate is None else batch
+        inputs, targets = nests.split(batch)
+        if self.passing in ("spread", "whole") and (self.input_dtype or self.input_column):
+            inputs = self._inputs(inputs)
+            batch = nests.with_inputs(batch, inputs) if nests.has_target(batch) else inputs
+        if nests.has_target(batch) and (self.target_dtype or self.target_shape is not None):
+            batch = nests.with_target(batch, self._targets(targets))
+        return batch
 
     def batch(self, x: Any, y: Array, steady: bool = True) -> Any:
         """What a DataLoader would give."""

@@ -15,7 +15,7 @@ from byzantine_sim.data.dataset import Samples
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.workers.problems.pytorch.copying import copied
 from byzantine_sim.workers.problems.pytorch.cuts import in_strides
-from byzantine_sim.workers.problems.pytorch.devices import MovingStrays
+from byzantine_sim.workers.problems.pytorch.devices import MovingStrays, moved
 from byzantine_sim.workers.problems.pytorch.feed import Call, Feed
 
 _STATISTICS_BATCH, _STATISTICS_BATCHES = 250, 40
@@ -54,7 +54,8 @@ class Replica:
             parameter.copy_(piece.view(parameter.shape))
 
     def call(self, x: Any, y: Array, steady: bool = True) -> Call:
-        return self.feed(x, y, steady).to(self.device)
+        call: Call = moved(self.feed(x, y, steady), self.device)
+        return call
 
     def outputs(self, call: Call) -> Any:
         with self._moving:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from byzantine_sim.data import draws
 from byzantine_sim.data.dataset import Dataset, Samples
+from byzantine_sim.numerics.layers import Layer, laid_out
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.workers.problems.base import Batch, Objective, Scores
 from byzantine_sim.workers.problems.pytorch import lanes, remarks
@@ -43,6 +44,8 @@ class TorchObjective(Objective):
         self._scored_alone = traits.random or traits.shares or self._device != "cpu"
         self.shortcut = self._gradients.shortcuts.name
         self.start = flattened(trainable(learner.model))
+        named = learner.model.named_parameters()
+        self._layers = laid_out((name, p.shape) for name, p in named if p.requires_grad)
         self.pooling = scoring.reduction.pooling
         self.has_accuracy = scoring.reading is not None
         self.numbers_classes = learner.feed.numbered or (study.as_indices and self.has_accuracy)
@@ -50,6 +53,10 @@ class TorchObjective(Objective):
         self.exact = not (scoring.random or batch_norms(learner.model) or study.random_data)
         self.lone_failure = traits.lone_failure
         self.notes = tuple(remarks.on(study))
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        return self._layers
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_scorer": None}
