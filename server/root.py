@@ -13,11 +13,8 @@ from byzantine_sim.numerics.vectors import Array, lent
 class RootSet(Protocol):
     """Each result depends on its arguments alone. ``t`` is the round, which decides the batches."""
 
-    @property
-    def momentum(self) -> float: ...
-
-    def message(self, x: Array, t: int, gamma: float) -> Array:
-        """As a worker computes it, before its momentum."""
+    def message(self, x: Array, t: int, gamma: float, state: dict[str, Any]) -> Array:
+        """As a worker computes it. What a worker would keep between rounds is kept in ``state``."""
 
     def gradient(self, x: Array, t: int, batch_size: int | None) -> Array: ...
 
@@ -45,11 +42,7 @@ class Root:
     @cached_property
     def message(self) -> Array:
         """What a worker that held these samples would send, with all of the workers' settings."""
-        sent = self._set.message(self._x, self._round, self._gamma)
-        if beta := self._set.momentum:
-            before = self._state.get("_root_momentum", 0)
-            sent = self._state["_root_momentum"] = (1 - beta) * sent + beta * before
-        return lent(sent)
+        return lent(self._set.message(self._x, self._round, self._gamma, self._state))
 
     def _point(self, x: ArrayLike) -> Array:
         point = np.asarray(x, self._x.dtype)

@@ -43,6 +43,7 @@ class WorkerGroup:
         self._start = training.objective.start
         stages = {"train": training, **later_stages}
         count = len(self._workers)
+        self._width = len(self._start) + training.shared
         self.state = {name: s.initial_state(count, self._start) for name, s in stages.items()}
         self._calls = [(stage.__call__, self.state[name]) for name, stage in stages.items()]
 
@@ -54,12 +55,13 @@ class WorkerGroup:
         members: Array | None = None,
         mask: Array | None = None,
         out: Array | None = None,
+        audited: int | None = None,
     ) -> Parcel:
         """Compute round t's messages, in ``out`` if that is given. `Turn` explains the rest."""
         workers = self._workers if members is None else self._workers[members]
         if out is None:
-            out = np.empty((len(workers), len(self._start)), self._start.dtype)
-        now = Turn(t, x, gamma, self._objective, self._batches, members, mask)
+            out = np.empty((len(workers), self._width), self._start.dtype)
+        now = Turn(t, x, gamma, self._objective, self._batches, members, mask, audited)
         parcel = Parcel(out, workers, {}, {})
         for call, state in self._calls:
             parcel = _call_with_state(call, parcel, now, state) if state else call(parcel, now, {})

@@ -1,14 +1,18 @@
 """The first worker stage: a gradient, or several local steps, on each worker's own samples."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.stages.parcel import Parcel
 from byzantine_sim.stages.sizes import Sizes
+from byzantine_sim.workers.algorithms import Algorithm
+from byzantine_sim.workers.correcting import Correction
+from byzantine_sim.workers.kept_state import nothing_kept
 from byzantine_sim.workers.problems.base import Objective
 from byzantine_sim.workers.shards import Drawn
 from byzantine_sim.workers.worker_stage import Turn, WorkerStage, WorkerState
@@ -18,7 +22,8 @@ from byzantine_sim.workers.worker_stage import Turn, WorkerStage, WorkerState
 class Training(WorkerStage):
     """Fill each row with the worker's gradient, or with the sum of its local steps' directions.
 
-    A gradient step of the local rate along that sum is FedAvg.
+    A gradient step of the local rate along that sum is FedAvg. With an ``algorithm``, the broadcast
+    and each row go on for ``shared`` more entries after the model's.
     """
 
     objective: Objective
@@ -31,70 +36,124 @@ class Training(WorkerStage):
     proximal: float = 0.0
     clip_norm: float | None = None
     weight_decay: float = 0.0
+    algorithm: Algorithm | None = None
+    shared: int = 0
 
-    @property
+    @cached_property
     def is_local(self) -> bool:
         """Whether a worker may take several steps in a round."""
         return self.local_steps > 1 or self.local_epochs is not None
 
     @property
     def noisy(self) -> bool:
-        return bool(self.batch_size) or self.is_local or not self.objective.exact
+        changed = self.is_local or self.algorithm is not None
+        return bool(self.batch_size) or changed or not self.objective.exact
+
+    @property
+    def remembers(self) -> bool:
+        """Whether a message may depend on the models that its worker received before."""
+        return bool(self.initial_state(1, self.objective.start))
+
+    def initial_state(self, count: int, start: Array) -> WorkerState:
+        return {} if self.algorithm is None else {"algorithm": nothing_kept(count)}
 
     def __call__(self, parcel: Parcel, now: Turn, state: WorkerState) -> Parcel:
-        if self.is_local:
-            self._descend(now, parcel.rows)
-        else:
-            batches = now.batches.draw(now.round - 1, now.members)
-            self._direction(now.x, None, batches, now.mask, parcel.rows)
+        if self.algorithm is None:
+            self._update(now, (), parcel.rows)
+            return parcel
+        corrections = [self._correction(parcel, now, state, row) for row in range(len(parcel.rows))]
+        updates = np.empty((len(corrections), len(self.objective.start)), parcel.rows.dtype)
+        self._update(self._of_the_model(now), corrections, updates)
+        for row, correction in enumerate(corrections):
+            state["algorithm"][row] = correction.finish(updates[row], parcel.rows[row])
         return parcel
 
     def bytes_needed(self, sizes: Sizes) -> int:
-        """Local steps need each worker's own model, its next direction, and any velocity."""
-        if not self.is_local:
-            return 0
-        return (3 if self.local_momentum else 2) * sizes.parcel
+        """Local steps need each worker's own model, its next direction, and any velocity. An
+        algorithm is taken to keep one model's worth for each worker.
+        """
+        needed = (3 if self.local_momentum else 2) * sizes.parcel if self.is_local else 0
+        if self.algorithm is not None:
+            needed += 3 * sizes.parcel + sizes.kept(self.objective.start.nbytes)
+        return needed
 
-    def _steps(self, now: Turn) -> Iterator[tuple[Array | slice, Drawn]]:
-        """For each local step, yield which of the workers take it, and their batches."""
+    def _rate(self, now: Turn) -> float:
+        return self.local_rate or now.gamma
+
+    def _correction(self, parcel: Parcel, now: Turn, state: WorkerState, row: int) -> Correction:
+        assert self.algorithm is not None
+        received = now.x if now.x.ndim == 1 else now.x[row]
+        worker, kept = int(parcel.workers[row]), state["algorithm"][row]
+        return Correction(self.algorithm, now, worker, self._rate(now), received, kept)
+
+    def _of_the_model(self, now: Turn) -> Turn:
+        """The round without the shared vector."""
+        return replace(now, x=now.x[..., : len(self.objective.start)])
+
+    def _steps(self, now: Turn, members: Array | None) -> Iterator[tuple[Array | slice, Drawn]]:
+        """For each local step, yield which of the members take it, and their batches."""
         if self.local_epochs is not None:
-            return now.batches.epochs(now.round, self.local_epochs, now.members)
+            return now.batches.epochs(now.round, self.local_epochs, members)
         draws = range((now.round - 1) * self.local_steps, now.round * self.local_steps)
-        return ((slice(None), now.batches.draw(draw, now.members)) for draw in draws)
+        return ((slice(None), now.batches.draw(draw, members)) for draw in draws)
 
-    def _descend(self, now: Turn, total: Array) -> None:
+    def _update(self, now: Turn, corrections: Sequence[Correction], total: Array) -> None:
         """Sum the directions that a new ``torch.optim.SGD`` would take from the round's model."""
-        x, steps = now.x, self._steps(now)
-        rate, beta = self.local_rate or now.gamma, self.local_momentum
-        self._direction(x, None, next(steps)[1], now.mask, total)
+        x = now.x
+        if not self.is_local:
+            batches = now.batches.draw(now.round - 1, now.members)
+            self._direction(now, x, None, batches, corrections, total)
+            return
+        steps, rate, beta = self._steps(now, now.members), self._rate(now), self.local_momentum
+        self._direction(now, x, None, next(steps)[1], corrections, total)
         velocity = total.copy() if beta else None
         for busy, batches in steps:
             start = x if x.ndim == 1 else x[busy]
             local = start - rate * total[busy]
             direction = np.empty(local.shape, total.dtype)
-            self._direction(local, start, batches, now.mask, direction)
+            at_work = corrections
+            if corrections and not isinstance(busy, slice):
+                at_work = [corrections[row] for row in busy]
+            self._direction(now, local, start, batches, at_work, direction)
             if velocity is not None:
                 direction += beta * velocity[busy]
                 velocity[busy] = direction
             total[busy] += direction
 
     def _direction(
-        self, x: Array, start: Array | None, batches: Drawn, mask: Array | None, out: Array
+        self,
+        now: Turn,
+        x: Array,
+        start: Array | None,
+        batches: Drawn,
+        corrections: Sequence[Correction],
+        out: Array,
     ) -> None:
-        """Write ``clip(g + proximal * (x − start)) + weight_decay * x`` to ``out``.
+        """Write the direction of one step at ``x`` to ``out``, with a row for each worker."""
+        for rows, batch in batches:
+            at, gradients = x if x.ndim == 1 else x[rows], out[rows]
+            self.objective.gradients(at, batch, gradients)
+            if now.audited is not None:
+                for row in np.flatnonzero(batch.workers == now.audited):
+                    own = at if x.ndim == 1 else at[row]
+                    self.objective.audit(own, batch.of_one(row), gradients[row])
+        if now.mask is not None:
+            np.copyto(out, 0, where=~now.mask)
+        self._regularise(x, start, out)
+        for row, correct in enumerate(corrections):
+            out[row] = correct(out[row], x if x.ndim == 1 else x[row])
+
+    def _regularise(self, x: Array, start: Array | None, rows: Array) -> None:
+        """Turn each row g into ``clip(g + proximal * (x − start)) + weight_decay * x``.
 
         The terms come in the order of a plain torch loop, so that they are rounded alike.
         """
-        for rows, batch in batches:
-            self.objective.gradients(x if x.ndim == 1 else x[rows], batch, out[rows])
-        if mask is not None:
-            np.copyto(out, 0, where=~mask)
         if self.proximal and start is not None:
-            out += self.proximal * (x - start)
+            rows += self.proximal * (x - start)
         if self.clip_norm is not None:
-            _clip(out, self.clip_norm)
+            _clip(rows, self.clip_norm)
         if self.weight_decay:
-            out += self.weight_decay * x
+            rows += self.weight_decay * x
 
 
 def _clip(rows: Array, most: float) -> None:

@@ -16,7 +16,10 @@ _WORTH_THREADS = 2**19  # entries
 
 @dataclass(frozen=True)
 class Momentum(WorkerStage):
-    """Send ``m ← momentum * m + (1 − momentum) * row``, starting from ``m = 0``."""
+    """Send ``m ← momentum * m + (1 − momentum) * row``, starting from ``m = 0``.
+
+    An algorithm's extra part of a row, such as a change of control variate, is sent as it is.
+    """
 
     momentum: Annotated[float, Ge(0), Lt(1)] = 0.0
 
@@ -25,7 +28,10 @@ class Momentum(WorkerStage):
 
     def __call__(self, parcel: Parcel, now: Turn, state: WorkerState) -> Parcel:
         average, rows, beta = state["average"], parcel.rows, self.momentum
-        if rows.size < _WORTH_THREADS:
+        if average.shape != rows.shape:
+            for kept, row in zip(average, rows, strict=True):
+                _blend(kept, row[: len(kept)], beta)
+        elif rows.size < _WORTH_THREADS:
             _blend(average, rows, beta)
         else:
             now.objective.in_parts(lambda part: _blend(average[part], rows[part], beta), len(rows))

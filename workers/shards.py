@@ -62,6 +62,11 @@ class Batches:
         per_epoch = np.maximum(self._shards.sizes[members] // sizes.clip(min=1), 1)
         return self._stacked(members, draw, sizes, *np.divmod(draw, per_epoch))
 
+    def held_by(self, member: int) -> tuple[int, int]:
+        """How many samples a worker holds, and how many batches one of its `epochs` has."""
+        held = int(self._shards.sizes[member])
+        return held, -(-held // int(self._sizes[member]))
+
     def epochs(self, t: int, count: int, members: Array | None) -> Iterator[tuple[Array, Drawn]]:
         """Round t's ``count`` whole epochs: for each step, which members are still at work, and
         their batches. An epoch's last batch may be short.

@@ -10,7 +10,7 @@ from byzantine_sim.stages.sizes import Sizes
 from byzantine_sim.workers.problems.base import Objective
 from byzantine_sim.workers.shards import Batches
 
-WorkerState: TypeAlias = dict[str, Array]  # each array has one row for every worker
+WorkerState: TypeAlias = dict[str, Array]  # each array has a row, or an object, for every worker
 
 
 @dataclass(slots=True)
@@ -24,6 +24,7 @@ class Turn:
     batches: Batches
     members: Array | None  # who takes part, counted within the group. None means all of them
     mask: Array | None  # the coordinates outside which a poisoned gradient is to be zero
+    audited: int | None = None  # the worker whose message is computed twice, as a check
 
 
 class WorkerStage(ABC):

@@ -13,19 +13,22 @@ from byzantine_sim.workers.worker_stage import WorkerState
 
 
 def spooled(chunks: Iterator[WorkerState], spec: MasterSpec) -> WorkerState:
-    """As `joined`, but a large state lies in nameless files, and takes memory only when read."""
+    """As `joined`, but large matrices lie in nameless files, and take memory only when read."""
     if spec.workers * spec.start.nbytes <= CHUNK_BYTES:
         return joined(chunks)
     first = next(chunks, {})
     with ExitStack() as stack:
-        files = {name: stack.enter_context(tempfile.TemporaryFile()) for name in first}
+        matrices = {name: rows for name, rows in first.items() if not rows.dtype.hasobject}
+        files = {name: stack.enter_context(tempfile.TemporaryFile()) for name in matrices}
+        others = []
         for chunk in chain([first], chunks):
-            for name, rows in chunk.items():
-                files[name].write(np.ascontiguousarray(rows).data if rows.size else b"")
-                files[name].flush()
-        return {
+            others.append({name: rows for name, rows in chunk.items() if name not in files})
+            for name, file in files.items():
+                file.write(np.ascontiguousarray(chunk[name]).data if chunk[name].size else b"")
+                file.flush()
+        return joined(iter(others)) | {
             name: np.asarray(
                 np.memmap(files[name], rows.dtype, "r", shape=(spec.workers, *rows.shape[1:]))
             )
-            for name, rows in first.items()
+            for name, rows in matrices.items()
         }

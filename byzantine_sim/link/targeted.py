@@ -108,7 +108,7 @@ class Neurotoxin(BadNets):
 
     def mask(self, view: Interception) -> Array:
         step = _last_step(view)
-        sizes = np.abs(view.mean if step is None else step)
+        sizes = np.abs(view.mean if step is None else step)[view.server.model]
         count = int(self.ratio * len(sizes) + 1e-9)
         edge = np.partition(sizes, count - 1)[count - 1] if count else 0
         kept: Array = sizes < edge

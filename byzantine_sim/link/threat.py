@@ -25,6 +25,8 @@ class Threat:
     stolen_keys: tuple[int, ...] = ()  # whose keys the adversary holds
     # If workers have state, their poisoned messages have their own, which every round must advance.
     poisons_always: bool = False
+    # Whether a forged model may stay in what a worker's training keeps, where we cannot follow it.
+    lingers: bool = False
 
     def stages(
         self, direction: Direction, known: Knowledge, stolen: Keys | None = None

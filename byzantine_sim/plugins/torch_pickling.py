@@ -8,6 +8,8 @@ import torch
 from torch import nn
 from torch.nn.utils import parametrize
 
+from byzantine_sim.workers.problems.pytorch.copying import add_hooks, hooks_of
+
 
 def reduced(thing: Any) -> Any:
     """For ``reducer_override``. NotImplemented leaves the object to pickle."""
@@ -17,8 +19,9 @@ def reduced(thing: Any) -> Any:
         names = list(thing.parametrizations.keys())  # type: ignore[operator,union-attr]
         base: Any = parametrize.type_before_parametrizations(thing)
         return _parametrized, (base, names), base.__getstate__(thing)
-    if type(thing) is nn.Parameter and thing._backward_hooks:
-        return _hooked, (thing.data, thing.requires_grad, list(thing._backward_hooks.values()))
+    if type(thing) is nn.Parameter and thing.requires_grad and any(hooks := hooks_of(thing)):
+        # As state, which comes second, since a hook may refer to its own parameter.
+        return nn.Parameter, (thing.data,), (vars(thing), *hooks), None, None, _hook
     # A row of a large tensor would take all of that tensor along.
     dense = type(thing) is torch.Tensor and thing.layout == torch.strided
     if dense and not thing.requires_grad and thing.untyped_storage().nbytes() > 2 * thing.nbytes:
@@ -48,8 +51,7 @@ def _parametrized(base: type[nn.Module], names: list[str]) -> nn.Module:
     return module
 
 
-def _hooked(values: torch.Tensor, requires_grad: bool, hooks: list[Any]) -> nn.Parameter:
-    parameter = nn.Parameter(values, requires_grad)
-    for hook in hooks:
-        parameter.register_hook(hook)  # type: ignore[no-untyped-call]
-    return parameter
+def _hook(parameter: nn.Parameter, state: tuple[dict[str, Any], list[Any], list[Any]]) -> None:
+    attributes, before, after = state
+    vars(parameter).update(attributes)
+    add_hooks(parameter, before, after)

@@ -69,7 +69,15 @@ def notes(
     if workers.weight_decay and task.landscape.optimum is not None:
         yield "The loss and the optimum are those without weight decay, so x will end short of it."
     plain_steps = settings.server.optimizer in ("gd", {"name": "gd"})
-    if spec.training.is_local and not workers.local_rate and not plain_steps:
+    own_rate = workers.train or (isinstance(workers.optimizer, dict) and "lr" in workers.optimizer)
+    if spec.training.shared and not master.recipe.only_mean:
+        yield (
+            "A message is the update followed by the algorithm's extra part, and server.aggregate "
+            "treats the two as one row."
+        )
+    if workers.optimizer and not (workers.local_rate or own_rate):
+        yield "workers.optimizer has no lr, so that is the server's step size."
+    elif spec.training.is_local and not (workers.local_rate or plain_steps or own_rate):
         yield (
             "Local steps are plain gradient steps of the server's step size, which may be far too "
             "long for them. Set workers.local_rate."

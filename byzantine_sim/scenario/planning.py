@@ -18,6 +18,7 @@ from byzantine_sim.scenario.library import Library
 from byzantine_sim.scenario.measuring import Measuring, measures_of, stopping_on_validation
 from byzantine_sim.scenario.nesting import placeholders, writable
 from byzantine_sim.scenario.notes import notes
+from byzantine_sim.scenario.own_loops import own_loop
 from byzantine_sim.scenario.poisons import Poisons
 from byzantine_sim.scenario.reading import Scenario
 from byzantine_sim.scenario.sections import EngineSettings, Settings
@@ -100,8 +101,9 @@ class Planner:
         threat = threat_of(settings, components, task, workers, variant.settings)
         poisoning, goal = self._poisons.of(attack, task)
         workers = attacked(workers, threat, poisoning, task)
+        algorithm = workers.training.algorithm
         master = serving.master_of(
-            settings, components, aggregate, task, threat, root, self._exploring
+            settings, components, aggregate, task, threat, algorithm, root, self._exploring
         )
         known = _knowledge(master, task)
         honest = self._measuring.honest(settings, task, threat.scope)
@@ -144,6 +146,7 @@ class Planner:
                 value, is_default = given[family.key]
                 if value is not None or not is_default:
                     built[family.key] = self._builder.build(family, value)
+        built |= own_loop(settings.workers, self._builder)
         return built
 
 
@@ -153,7 +156,11 @@ def _knowledge(master: MasterSpec, task: Task) -> Knowledge:
     if math.isinf(reach) and optimum is not None:
         reach = 2 * length(optimum - start) or 1.0
     return Knowledge(
-        server=master.recipe, workers=master.workers, start=start, optimum=optimum, reach=reach
+        server=master.recipe,
+        workers=master.workers,
+        start=master.start,
+        optimum=optimum,
+        reach=reach,
     )
 
 

@@ -4,21 +4,27 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from byzantine_sim.errors import InputError, located
 from byzantine_sim.link.interception import Poisoner
 from byzantine_sim.link.threat import Threat
+from byzantine_sim.numerics.layers import Layer
 from byzantine_sim.scenario.components import Built
 from byzantine_sim.scenario.learning import Task
 from byzantine_sim.scenario.measuring import schedule_of
 from byzantine_sim.scenario.sections import ROOT_SAMPLES, Settings
+from byzantine_sim.scenario.training import first_shared
 from byzantine_sim.server.aggregation import Pipeline
 from byzantine_sim.server.master import Recipe
 from byzantine_sim.server.root import RootSet
+from byzantine_sim.server.sharing import Sharing
 from byzantine_sim.server.steps import Cosine, InverseSqrt, InverseTime, Step
 from byzantine_sim.simulation.master_end import MasterSpec
 from byzantine_sim.simulation.plan import Geometry
 from byzantine_sim.theory import overrun
 from byzantine_sim.theory.theorem import TheoremStep, absolute, theorem_gamma
+from byzantine_sim.workers.algorithms import Algorithm
 
 
 def master_of(
@@ -27,6 +33,7 @@ def master_of(
     aggregate: Sequence[Built],
     task: Task,
     threat: Threat,
+    algorithm: Algorithm | None,
     root: RootSet | None,
     exploring: bool,
 ) -> MasterSpec:
@@ -39,6 +46,14 @@ def master_of(
         if f == "auto":
             f = overrun.automatic_f(threat, count, sampled, pipeline, capped=exploring)
         pipeline.check(pipeline.rows(count, sampled), f)
+    start, layers, sharing = task.landscape.start, task.objective.layers, None
+    if algorithm is not None:
+        weights = np.ones(count) if task.sample_counts is None else task.sample_counts
+        sharing = Sharing(algorithm.merge, len(start), weights / weights.sum())
+        if len(shared := first_shared(algorithm, task)):
+            end = len(start) + len(shared)
+            layers += (Layer("shared", shared.shape, slice(len(start), end)),)
+            start = np.concatenate([start, shared])
     recipe = Recipe(
         stages=stages,
         names=names,
@@ -50,11 +65,12 @@ def master_of(
         seed=settings.seed,
         sample_counts=task.sample_counts,
         root=root,
-        layers=task.objective.layers,
+        layers=layers,
+        sharing=sharing,
     )
     master = MasterSpec(
         recipe=recipe,
-        start=task.landscape.start,
+        start=start,
         workers=count,
         sampled=sampled,
         schedule=schedule_of(settings, task),
@@ -112,8 +128,8 @@ def _step(step: Built, master: MasterSpec, threat: Threat, task: Task, exploring
         return master.recipe.step
     if given is None and q >= geometry.threshold and not master.countable:
         raise InputError(
-            "theorem takes q from the effective p, which is not known for a defence that "
-            "remembers earlier rounds. Give q, or use inverse-time with a gamma of your own."
+            "theorem takes q from the effective p, which is not known for a defence or a worker "
+            "that remembers earlier rounds. Give q, or use inverse-time with a gamma of your own."
         )
     above = {"the effective p" if given is None else "q": q}
     if not exploring:

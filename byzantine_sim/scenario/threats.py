@@ -52,6 +52,7 @@ def threat_of(
         authenticate=link.authenticate,
         stolen_keys=_some("link.stolen_keys", link.stolen_keys, range(task.split.count)),
         poisons_always=workers.state_bytes > 0,
+        lingers=link.direction != "up" and workers.training.remembers,
     )
 
 

@@ -1,7 +1,8 @@
 """From ``[workers]`` to how each worker computes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,9 +16,12 @@ from byzantine_sim.scenario.sections import Settings, WorkerSettings
 from byzantine_sim.scenario.stage_keys import stages_in_use
 from byzantine_sim.simulation.root_set import RootSamples
 from byzantine_sim.simulation.worker_end import WorkerSpec
+from byzantine_sim.workers.algorithms import Algorithm
 from byzantine_sim.workers.group import WORKER_STAGES
 from byzantine_sim.workers.local_training import Training
+from byzantine_sim.workers.own_training import OwnTraining
 from byzantine_sim.workers.poisoning import Poisoning
+from byzantine_sim.workers.problems.network import Network
 from byzantine_sim.workers.scaling import Scale
 from byzantine_sim.workers.worker_stage import WorkerStage
 
@@ -26,9 +30,16 @@ def workers_of(
     settings: Settings, components: Mapping[str, Built], task: Task, tasks: Tasks
 ) -> WorkerSpec:
     """The stages of every worker: train, scale if the shards call for it, and then the rest."""
-    training, scales = _training(settings.workers, task, tasks, settings.seed)
+    training, scales = _training(settings.workers, components, task, tasks, settings.seed)
     rest = stages_in_use(WORKER_STAGES, settings.workers, "workers", components)
-    return WorkerSpec(training, _scaling(scales) | rest)
+    stages = _scaling(scales) | rest
+    return WorkerSpec(training, stages, count=task.split.count, last_round=settings.rounds)
+
+
+def first_shared(algorithm: Algorithm, task: Task) -> Array:
+    """The vector that the algorithm shares beside the first model."""
+    with guarded("workers.algorithm"):
+        return algorithm.start(task.landscape.start)
 
 
 def attacked(
@@ -60,7 +71,7 @@ def _scaling(scales: Array | None) -> dict[str, WorkerStage]:
 
 
 def _training(
-    workers: WorkerSettings, task: Task, tasks: Tasks, seed: int
+    workers: WorkerSettings, components: Mapping[str, Built], task: Task, tasks: Tasks, seed: int
 ) -> tuple[Training, Array | None]:
     """Return the first stage, and the factor by which each worker's row is then to be scaled."""
     for key in "batch_size", "local_epochs":
@@ -75,14 +86,17 @@ def _training(
     steps = workers.local_epochs if whole_shards and workers.local_epochs else workers.local_steps
     epochs = None if whole_shards else workers.local_epochs
     objective, scales, decay = task.objective, task.scales, workers.weight_decay
-    if workers.weighting == "samples" and task.split.count > 1 and steps == 1 and not epochs:
+    algorithm = components["workers.algorithm"].component if workers.algorithm else None
+    make = _kind_of_training(components, task)
+    one_gradient = make is Training and algorithm is None and steps == 1 and not epochs
+    if workers.weighting == "samples" and task.split.count > 1 and one_gradient:
         if task.objective.pooling == "sum":
             scales, decay = np.full(task.split.count, task.split.count), decay / task.split.count
             objective = objective.summed_over(task.split.count)
         elif task.objective.pooling == "weighted" and whole_shards:
             scales = _by_mass(task, tasks)
-    training = Training(
-        objective=objective,
+    training = make(
+        objective=objective if make is Training else objective.for_own_loop(),
         seed=seed,
         batch_size=batch_size,
         local_steps=steps,
@@ -92,8 +106,25 @@ def _training(
         proximal=workers.proximal,
         clip_norm=workers.clip_norm,
         weight_decay=decay,
+        algorithm=algorithm,
+        shared=0 if algorithm is None else len(first_shared(algorithm, task)),
     )
     return training, scales
+
+
+def _kind_of_training(components: Mapping[str, Built], task: Task) -> Callable[..., Training]:
+    for key in filter(components.__contains__, ("workers.train", "workers.optimizer")):
+        if not isinstance(task.problem, Network):
+            raise InputError(
+                f"{key} trains a torch model, and the problem is {task.name}. Use problem = "
+                '"torch", or workers.local_steps for plain local SGD.'
+            )
+        loop = components[key].component
+        keeps_state = key == "workers.train" or loop.keep_state
+        return partial(OwnTraining, loop=loop, keeps_state=keeps_state)
+    if task.objective.rewritten:
+        raise InputError(f"problem: {task.objective.rewritten}")
+    return Training
 
 
 def _by_mass(task: Task, tasks: Tasks) -> Array:

@@ -46,13 +46,14 @@ class Foresight:
         plan, keys, last = self._plan, self._keys, now.round - 1 + rounds
         spec = replace(plan.master, schedule=Schedule(last, last))
         master = MasterEnd(spec, keys, now.server_state)
-        workers = WorkerEnd(plan.workers, self._shards, keys, now.worker_state, self._threads)
+        unaudited = replace(plan.workers, last_round=None)
+        workers = WorkerEnd(unaudited, self._shards, keys, now.worker_state, self._threads)
         link = Link(plan.threat, plan.known, keys)
         link.restore(with_attack_state(link_state, attack_state))
         while master.status == "unfinished":
             broadcast = master.broadcast()
             master.receive(link.send_up(broadcast, [workers.answer(broadcast)]))
-        return (math.inf,) if master.status == "diverged" else self._harm(master.master.x)
+        return (math.inf,) if master.status == "diverged" else self._harm(master.model)
 
     def _harm(self, x: Array) -> tuple[float, ...]:
         """By what a run is judged by, but with the training samples in place of the test set."""

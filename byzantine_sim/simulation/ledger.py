@@ -53,7 +53,7 @@ class Ledger:
         self._countable = countable
         self._pipeline, self._weights = recipe.pipeline(), recipe.weights
         self._tolerance = cache(self._pipeline.tolerance)
-        self._workers = workers
+        self._workers, self._model = workers, recipe.model
         self._nothing = np.zeros(dimension)
         # An aggregate may be a view that keeps its whole matrix alive.
         self._most_pending = max(1, _PENDING_ENTRIES // (workers * dimension))
@@ -150,7 +150,7 @@ class Ledger:
         if not self._pending:
             return
         vectors = np.concatenate(self._pending, dtype=np.float64).reshape(len(self._pending), -1)
-        self._pending = []
+        vectors, self._pending = vectors[:, self._model], []
         squares = np.vecdot(vectors, vectors)
         extreme = ~((squares > 1e-150) & (squares < 1e150))
         if extreme.any():  # zero vectors become NaN here, as their angle should be

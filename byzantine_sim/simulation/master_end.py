@@ -64,12 +64,18 @@ class MasterEnd:
         self.snapshots: list[tuple[int, Array]] = []
         self._aggregate: Array | None = state.get("aggregate") if state else None
         if state is None:
-            self.snapshots.append((0, spec.start))
+            self.snapshots.append((0, self.model))
         else:
             self.master.restore(state)
         self._next_snapshot = spec.schedule.after(self.master.rounds)
         self._ledger = Ledger(spec.recipe, spec.workers, len(spec.start), spec.countable)
         self._seconds = dict.fromkeys(_TIMED, 0.0)
+
+    @property
+    def model(self) -> Array:
+        """The iterate, without any vector that is shared beside it."""
+        x, recipe = self.master.x, self.spec.recipe
+        return x if recipe.sharing is None else x[recipe.model]
 
     def broadcast(self) -> Broadcast:
         spec, master = self.spec, self.master
@@ -104,7 +110,7 @@ class MasterEnd:
             return
         elif t == self.spec.schedule.rounds:
             self.status = "finished"
-        self.snapshots.append((t, master.x))
+        self.snapshots.append((t, self.model))
         self._next_snapshot = self.spec.schedule.after(t)
 
     def state(self) -> dict[str, Any]:
@@ -122,7 +128,7 @@ class MasterEnd:
             status=self.status,
             error=self.error,
             rounds=master.rounds,
-            x=master.x,
+            x=self.model,
             selection=self._ledger.take_selection(master.rounds),
             truth=self._ledger.take(master.rounds),
             snapshots=snapshots,

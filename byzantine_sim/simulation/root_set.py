@@ -1,6 +1,7 @@
 """The master's clean samples, computed on as a worker would."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from byzantine_sim.workers.shards import Shards
 class RootSamples:
     """A `RootSet`. Its random draws are those of one more worker, the one numbered ``holder``.
 
-    ``worker`` has only the stages that train and scale. The master applies the momentum itself, and
-    no other stage applies to a message that is never sent.
+    ``worker`` has only the stages that train and scale. The ``momentum`` is applied here, and no
+    other stage applies to a message that is never sent.
     """
 
     def __init__(
@@ -27,22 +28,32 @@ class RootSamples:
         momentum: float,
         holder: int,
     ) -> None:
-        self.momentum = momentum
+        self._momentum = momentum
+        self._model = slice(len(objective.start))  # the rest of x is shared by an algorithm
         self._objective = objective
         self._spec = worker
         self._shards = Shards(holder, np.array([len(samples)]), samples.x, samples.y)
 
-    def message(self, x: Array, t: int, gamma: float) -> Array:
+    def message(self, x: Array, t: int, gamma: float, state: dict[str, Any]) -> Array:
+        kept = self._worker.state["train"]
+        for name, column in kept.items():
+            column[0] = state.get(f"_root_{name}")
         row: Array = self._worker.messages(x, t, gamma).rows[0]
+        state |= {f"_root_{name}": column[0] for name, column in kept.items()}
+        if beta := self._momentum:
+            before = state.get("_root_momentum", 0)
+            row[self._model] = state["_root_momentum"] = (1 - beta) * row[
+                self._model
+            ] + beta * before
         return row
 
     def gradient(self, x: Array, t: int, batch_size: int | None) -> Array:
-        out = np.empty((1, len(x)), x.dtype)
-        self._objective.gradients(x, self._batch(t, batch_size), out)
+        out = np.zeros((1, len(x)), x.dtype)
+        self._objective.gradients(x[self._model], self._batch(t, batch_size), out[:, self._model])
         return out.ravel()
 
     def loss(self, x: Array, t: int, batch_size: int | None) -> float:
-        return self._objective.batch_loss(x, self._batch(t, batch_size))
+        return self._objective.batch_loss(x[self._model], self._batch(t, batch_size))
 
     @cached_property
     def _worker(self) -> WorkerGroup:

@@ -21,6 +21,8 @@ from byzantine_sim.workers.scaling import Scale
 from byzantine_sim.workers.shards import Shards
 from byzantine_sim.workers.worker_stage import WorkerStage, WorkerState
 
+_AUDIT_EVERY = 256  # rounds, once the powers of two are further apart than that
+
 
 @dataclass(frozen=True)
 class WorkerSpec:
@@ -30,6 +32,8 @@ class WorkerSpec:
     later_stages: Mapping[str, WorkerStage] = field(default_factory=dict)
     poisoning: Poisoning | None = None  # of the samples behind the messages that it requests
     poisonable: bool = False  # whether a forged model can get into the workers' momentum
+    count: int = 1  # of the workers
+    last_round: int | None = None  # without one, as in a rehearsal, no message is audited
 
     @property
     def stages(self) -> list[WorkerStage]:
@@ -51,6 +55,12 @@ class WorkerSpec:
         states = (stage.initial_state(1, self.training.objective.start) for stage in self.stages)
         return sum(array.nbytes for state in states for array in state.values())
 
+    def audits(self, t: int) -> bool:
+        """Whether one message of round t is computed twice: often at first, and in the last."""
+        if self.last_round is None or not self.training.objective.audited:
+            return False
+        return t.bit_count() == 1 or t % _AUDIT_EVERY == 0 or t == self.last_round
+
     def bytes_needed(self, sizes: Sizes) -> int:
         kept = self.state_bytes
         if self.poisoning is not None:  # the poisoned messages have a state of their own
@@ -71,7 +81,7 @@ class WorkerEnd:
         saved: WorkerState | None,
         threads: int,
     ) -> None:
-        self._keys = keys
+        self._spec, self._keys = spec, keys
         training = replace(spec.training, objective=spec.training.objective.on_threads(threads))
         self._first, self._stop = shards.first, shards.first + len(shards.sizes)
         self._group = WorkerGroup(training, spec.later_stages, shards)
@@ -103,12 +113,13 @@ class WorkerEnd:
         if out is not None:
             top = self._first if broadcast.asked is None else self._own(broadcast.asked).start
             out = out[top : top + (self._stop - self._first if members is None else len(members))]
+        audited = self._audited(broadcast) if self._spec.audits(t) else None
         if self._poison is None or members is None:
-            parcel = self._group.messages(x, t, broadcast.gamma, members, None, out)
+            parcel = self._group.messages(x, t, broadcast.gamma, members, None, out, audited)
         else:
             forged = (x != broadcast.x).any(axis=1)
             clean_before = self._poison.clean_part(members[forged])
-            parcel = self._group.messages(x, t, broadcast.gamma, members, None, out)
+            parcel = self._group.messages(x, t, broadcast.gamma, members, None, out, audited)
             outweighed = self._poison.outweighs(members, parcel.rows, forged, clean_before)
             parcel.truth["poisoned_momentum"] = outweighed
         if self._keys is not None:
@@ -134,6 +145,11 @@ class WorkerEnd:
         """
         own = slice(max(workers.start - self._first, 0), max(workers.stop - self._first, 0))
         return {name: array[own] for name, array in self._state.items()}
+
+    def _audited(self, broadcast: Broadcast) -> int:
+        """One of those who are asked. Every group draws the same, and only its own checks it."""
+        rng = np.random.default_rng([self._spec.training.seed, *b"audit", broadcast.round])
+        return int(rng.choice(self._spec.count if broadcast.asked is None else broadcast.asked))
 
     def _own(self, workers: Array) -> slice:
         return slice(*np.searchsorted(workers, [self._first, self._stop]))

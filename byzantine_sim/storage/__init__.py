@@ -1,5 +1,7 @@
 """Run folders. docs/results.md describes the format."""
 
 FORMAT = 1
-CHECKPOINT_FORMAT = 2  # only checkpoints differ from format 1, so only they are marked as newer
+# Only the files that differ from format 1 are marked as newer.
+CHECKPOINT_FORMAT = 2
+STATE_DICT_FORMAT = 2  # of one that refers to frozen weights
 REVISION = 4  # of the simulation: it rises with each correction that changes results

@@ -92,7 +92,7 @@ def _same_labels(study: "Study") -> bool:
     reading = study.scoring.reading
     if study.data.classes is None:
         return reading is None
-    wide = isinstance(study.outputs, Tensor) and study.outputs.numel() > len(study.fit.probe)
+    wide = isinstance(study.outputs, Tensor) and study.outputs.numel() > study.fit.probe.count
     return study.as_indices and reading == (Reading(0) if wide else None)
 
 
@@ -107,7 +107,9 @@ def _plain_model(study: "Study") -> bool:
         study.scoring.reduction.pooling == "mean"
         and not (study.traits.remembers or study.traits.hooked)
         and not (study.random_data or study.ignored)
-        and not (batch_norms(study.fit.learner.model) and labels_cycle(study.data.train))
+        and not (
+            batch_norms(study.fit.learner.blueprint.skeleton) and labels_cycle(study.data.train)
+        )
         and all(layer.training for layer in model.modules())
         and trainable(model)[0].dtype == torch.float32
         and all(isinstance(each, torch.Tensor) for each in (*inputs, targets))

@@ -4,14 +4,17 @@ import logging
 import shutil
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.storage import frozen_weights
 from byzantine_sim.storage.files import DRAFT
 from byzantine_sim.storage.run_folder import other_python, read_summary
 from byzantine_sim.storage.summary import versions
 from byzantine_sim.storage.superseding import Outdated, link, trials_are
+from byzantine_sim.storage.trees import DamagedError
 from byzantine_sim.storage.trial_folder import TrialFolder
 
 log = logging.getLogger("byzantine_sim")
@@ -90,7 +93,16 @@ def migrate(folder: Path, released: dict[str, str]) -> None:
 
 def _copy(source: TrialFolder, target: TrialFolder) -> None:
     """A trial's files never change, so they are only linked."""
-    draft = target.path.parents[1] / f"trial{DRAFT}"
+    run = target.path.parents[1]
+    with suppress(DamagedError):  # the trial then counts as missing, and is run again
+        for weight in frozen_weights.files(source.path):
+            if (
+                not (place := run / frozen_weights.FOLDER / weight.name).exists()
+                and weight.exists()
+            ):
+                place.parent.mkdir(exist_ok=True)
+                link(str(weight), str(place))
+    draft = run / f"trial{DRAFT}"
     shutil.rmtree(draft, ignore_errors=True)
     shutil.copytree(
         source.path, draft, ignore=shutil.ignore_patterns(f"*{DRAFT}"), copy_function=link

@@ -10,6 +10,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from byzantine_sim.errors import InputError
+from byzantine_sim.storage import frozen_weights
 from byzantine_sim.storage.files import DRAFT, read_json, replacing, require_known_format, write_csv
 from byzantine_sim.storage.trial_folder import COLUMNS, TrialFolder, column
 
@@ -17,7 +18,7 @@ _LOCK = ".lock"
 _ALWAYS = {"settings", "seed", "status", "rounds", "prediction"}  # keys of every trial's entry
 THROUGHOUT = [1, None]  # the attack's rounds, where a summary names none
 OWN_FILES = {
-    *("scenario.toml", "summary.json", "trials", "report.html", "figures"),
+    *("scenario.toml", "summary.json", "trials", frozen_weights.FOLDER, "report.html", "figures"),
     *("metrics.csv", "frame.csv", "curves.csv"),
 }
 
@@ -118,8 +119,9 @@ def other_python(versions: dict[str, str]) -> str:
 
 
 def remove_drafts(folder: Path) -> None:
-    for draft in folder.glob(f"trials/*/*{DRAFT}"):
-        draft.unlink()
+    for place in "trials/*", frozen_weights.FOLDER:
+        for draft in folder.glob(f"{place}/*{DRAFT}"):
+            draft.unlink()
 
 
 def write_metrics(

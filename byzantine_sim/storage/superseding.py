@@ -10,7 +10,7 @@ from pathlib import Path
 
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.simulation.plan import Plan
-from byzantine_sim.storage import second_release
+from byzantine_sim.storage import frozen_weights, second_release
 from byzantine_sim.storage.files import DRAFT
 from byzantine_sim.storage.first_release import FirstRelease
 from byzantine_sim.storage.run_folder import OWN_FILES
@@ -77,7 +77,7 @@ def copy_run(folder: Path) -> Path:
     draft.mkdir(parents=True)
     for path in filter(Path.exists, (folder / name for name in OWN_FILES)):
         if path.is_dir():
-            copy = link if path.name == "trials" else shutil.copy2
+            copy = link if path.name in ("trials", frozen_weights.FOLDER) else shutil.copy2
             shutil.copytree(path, draft / path.name, copy_function=copy)
         else:
             shutil.copy2(path, draft)

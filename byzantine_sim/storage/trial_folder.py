@@ -17,7 +17,7 @@ from byzantine_sim.plugins import sources
 from byzantine_sim.simulation.ledger import Fate
 from byzantine_sim.simulation.recording import PHASES, Progress
 from byzantine_sim.simulation.scores import BESIDE_SCORES, of_kind
-from byzantine_sim.storage import checkpoints, trees
+from byzantine_sim.storage import checkpoints, frozen_weights, trees
 from byzantine_sim.storage.files import read_json, replacing, to_json, write_text
 from byzantine_sim.storage.origin import UNKNOWN, Origin
 from byzantine_sim.storage.trees import DamagedError
@@ -90,7 +90,9 @@ class TrialFolder:
         if outcome is None or outcome["status"] == "failed":
             return False
         try:
-            if digest(self.x()) == outcome["x_sha256"] and self._sound_until() == outcome["rounds"]:
+            whole = digest(self.x()) == outcome["x_sha256"]
+            whole = whole and all(map(frozen_weights.is_sound, frozen_weights.files(self.path)))
+            if whole and self._sound_until() == outcome["rounds"]:
                 return True
         except DamagedError as error:
             log.warning("%s.", error)
@@ -153,10 +155,12 @@ class TrialFolder:
         return x
 
     def named_parameters(self) -> dict[str, Any] | None:
-        return self._optional("state_dict.npz")
+        return frozen_weights.load(self.path)
 
     def triggered(self) -> dict[str, Any] | None:
-        return self._optional("triggered.npz")
+        path = self.path / "triggered.npz"
+        tree: dict[str, Any] | None = trees.load(path) if path.exists() else None
+        return tree
 
     def parts(self, table: str) -> Iterator[dict[str, Any]]:
         """``metrics``, ``truth``, ``totals``, ``selection`` or ``per_worker``, in stretches."""
@@ -168,11 +172,6 @@ class TrialFolder:
         if not parts:
             return {key: np.empty(0) for key in COLUMNS} if table == "metrics" else {}
         return {key: np.concatenate([column(part, key) for part in parts]) for key in parts[-1]}
-
-    def _optional(self, name: str) -> dict[str, Any] | None:
-        path = self.path / name
-        tree: dict[str, Any] | None = trees.load(path) if path.exists() else None
-        return tree
 
     def _note_origin(self, ran: sources.Sources) -> None:
         before = self.origin()
@@ -198,7 +197,7 @@ class TrialFolder:
         with replacing(self.path / "x.npy") as file:
             np.save(file, progress.x, allow_pickle=False)
         if progress.named_parameters is not None:
-            trees.save(self.path / "state_dict.npz", progress.named_parameters)
+            frozen_weights.save(self.path, progress.named_parameters)
         if progress.triggered is not None:
             trees.save(self.path / "triggered.npz", progress.triggered, compress=True)
         totals = dict.fromkeys((*_MESSAGES, *_ROUNDS, *PHASES), 0)

@@ -67,11 +67,13 @@ def _seldom_exceeded(
 
 
 def countable(threat: Threat, pipeline: Pipeline, workers: int) -> bool:
-    """Whether a round's bad messages are the bad rows that the rule gets. Where the server
-    remembers, a forgery may do nothing in its own round, and go on doing harm in later ones.
+    """Whether a round's bad messages are the bad rows that the rule gets. Where the server or a
+    worker remembers, a forgery may do nothing in its own round, and go on doing harm in later ones.
     """
     same_rows = threat.scope.name == "fixed" and not pipeline.recalls
-    return not pipeline.remembers or same_rows or not threat.gets_through(workers)
+    return (
+        not (pipeline.remembers or threat.lingers) or same_rows or not threat.gets_through(workers)
+    )
 
 
 def at_p(plan: Plan, p: float) -> Plan:
@@ -114,6 +116,8 @@ def probability(threat: Threat, master: MasterSpec) -> Chance:
 
 def why_unknown(plan: Plan) -> str:
     """Why the effective p cannot be told from the hits. Empty if it can."""
+    if not plan.master.countable and plan.threat.lingers:
+        return "a forged model may stay in a worker's state, so the hits tell no effective p"
     if not plan.master.countable:
         who = "the rule" if plan.master.recipe.stages[-1].remembers else "a pre-step"
         return f"{who} remembers earlier rounds, so one round's hits tell no effective p"

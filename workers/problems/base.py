@@ -6,9 +6,9 @@ function to minimise. An objective holds no samples, so it can go to every worke
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 from annotated_types import Gt, Le
@@ -16,6 +16,9 @@ from annotated_types import Gt, Le
 from byzantine_sim.data.dataset import Dataset, Request, Samples
 from byzantine_sim.numerics.layers import Layer, laid_out
 from byzantine_sim.numerics.vectors import Array
+from byzantine_sim.workers.kept_state import Kept
+
+T = TypeVar("T")
 
 # How a batch's loss follows from its samples': as their mean; their sum; a mean with weights, such
 # as those of classes or counts of tokens; or in no such way.
@@ -33,12 +36,44 @@ class Batch(NamedTuple):
     x: Any  # as in Samples
     y: Array
 
+    def of_one(self, row: int) -> "Batch":
+        """The part of one of the workers."""
+        rows = slice(row, row + 1)
+        return Batch(self.workers[rows], self.draw, self.x[rows], self.y[rows])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lesson:
+    """One worker's round, for a training loop of the user's own."""
+
+    index: int
+    round: int
+    rate: float
+    seed: int
+    samples: int  # how many the worker holds
+    x: Array
+    steps: int
+    batches: Callable[[], Iterator[Batch]]  # yields one for each step, the same on every call
+    mask: Array | None  # the coordinates that an attack lets the worker change
+    correct: Callable[[Array, Array], Array] | None  # from g at w to what a step uses instead
+    kept: Kept
+
 
 class BatchBounds(NamedTuple):
     """The most samples that a model may be given at once. None sets no bound."""
 
     training: int | None = None  # which also holds for every check before the run
     scoring: int | None = None
+
+
+class SharedWeight(ABC):
+    """An entry of a ``state_dict`` that does not train, so that many trials may have the same."""
+
+    digest: str  # of its values
+
+    @abstractmethod
+    def values(self) -> Any:
+        """An array, or a tensor if NumPy lacks its type."""
 
 
 class Scores(NamedTuple):
@@ -85,6 +120,8 @@ class Objective(ABC):
     lone_failure = ""  # why a batch must have more than one sample, if it must
     shortcut: str | None = None  # the faster way in which gradients are computed, if any
     notes: tuple[str, ...] = ()
+    audited: bool = False  # whether `audit` has anything to check
+    rewritten: str = ""  # why only a training loop, and no gradient, gives a right message
 
     @property
     def layers(self) -> tuple[Layer, ...]:
@@ -101,6 +138,22 @@ class Objective(ABC):
 
     @abstractmethod
     def scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores: ...
+
+    def audit(self, x: Array, batch: Batch, gradient: Array) -> None:
+        """Raise PluginError unless plain PyTorch gives this gradient for one worker's batch."""
+        raise NotImplementedError
+
+    def train(self, loop: Callable[[Any, Any, Any], Any], lesson: Lesson) -> tuple[Array, Kept]:
+        """Run the user's loop, and return the trained parameters and what the worker keeps."""
+        raise NotImplementedError
+
+    def for_each(
+        self, work: Callable[[int, Array], T], out: Array, audited: Sequence[int]
+    ) -> list[T]:
+        """Call ``work(row, out[row])``, which calls `train`, for each row. For the ``audited`` rows
+        it is called twice, and must write the same both times.
+        """
+        raise NotImplementedError
 
     def batch_loss(self, x: Array, batch: Batch) -> float:
         """For one worker's batch, what `gradients` differentiates, with the same random draws."""
@@ -139,6 +192,10 @@ class Objective(ABC):
 
     def on_cpu(self) -> Self:
         """The same objective, for a process that has no GPU."""
+        return self
+
+    def for_own_loop(self) -> Self:
+        """The same objective, for workers that call `train` and so take no shortcut."""
         return self
 
     def summed_over(self, workers: int) -> Self:

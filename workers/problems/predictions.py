@@ -19,14 +19,14 @@ class Argmax:
 
 @dataclass(frozen=True)
 class Threshold:
-    """Class 1 where the one score of a sample is above ``at``, and else class 0. Use 0 for a
-    logit, and 0.5 for a probability.
+    """A score above ``at`` predicts that its target is positive. Use 0 for a logit, and 0.5 for a
+    probability. With several yes-or-no targets a sample, each counts by itself.
     """
 
     at: float = 0.0
 
-    def __call__(self, outputs: Any) -> "Tensor":
-        return (_scores(outputs) > self.at).long()
+    def __call__(self, outputs: Any, targets: "Tensor") -> tuple["Tensor", "Tensor"]:
+        return _scores(outputs) > self.at, targets > 0
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,14 @@ class Reading(NamedTuple):
     place: int  # among the leaves of the outputs
     axis: int = 1  # of the classes
     threshold: float | None = None  # above which one score a sample means the positive class
+    time_first: bool = False  # whether the scores have their first two axes the other way round
+
+    def __str__(self) -> str:
+        if self.threshold is not None:
+            return f"an output above {self.threshold:g} predicts the positive class"
+        axis = "the last axis" if self.axis == -1 else f"axis {self.axis}"
+        which = f" of output {self.place}" if self.place else ""
+        return f"the highest score along {axis}{which} is the prediction"
 
     def tally(
         self, replica: Replica, outputs: Any, targets: Any, masked: bool
@@ -33,7 +41,7 @@ class Reading(NamedTuple):
         scores = self._rows(nests.leaves(outputs)[self.place], targets)
         if scores is None or scores.isnan().any():
             return math.nan, 1
-        labels = _labels(targets).reshape(-1)
+        labels = labels_in(targets).reshape(-1)
         if self.threshold is not None:
             binary = torch.isin(labels.double(), labels.double().new_tensor([-1, 0, 1])).all()
             right = (scores[:, 0] > self.threshold) == (labels > 0)
@@ -56,7 +64,7 @@ class Reading(NamedTuple):
         return scores is not None and (scores.shape[1] == 1) == (self.threshold is not None)
 
     def _ignored(self, replica: Replica, outputs: Any, targets: Any) -> Tensor:
-        labels = _labels(targets).reshape(-1)
+        labels = labels_in(targets).reshape(-1)
         gradient = self._gradient(replica, outputs, targets, _LEVEL)
         if gradient is None or (pull := self._rows(gradient, targets)) is None:
             return torch.zeros_like(labels, dtype=torch.bool)
@@ -87,7 +95,11 @@ class Reading(NamedTuple):
             return None
         if not scores.is_floating_point() or not scores.ndim or scores.is_nested:
             return None
-        labels = _labels(targets)
+        labels = labels_in(targets)
+        if self.time_first:
+            if scores.ndim < 3 or scores.transpose(0, 1).shape[:-1] != labels.shape:
+                return None
+            scores = scores.transpose(0, 1)
         if labels.numel() == len(labels) == len(scores):
             return scores.reshape(len(labels), -1)
         if self.threshold is not None or scores.ndim < 2:
@@ -106,6 +118,7 @@ def find_reading(
     for place in range(len(leaves)):
         ways = [Reading(place, axis) for axis in (1, -1)]
         ways += [Reading(place, threshold=threshold) for threshold in (0.0, 0.5)]
+        ways.append(Reading(place, -1, time_first=True))
         for reading in (way for way in ways if way.fits(outputs, targets)):
             if strength := _strength(reading, partial(reading.pull, replica, outputs), targets):
                 if strength > 1.001 * strongest:
@@ -127,7 +140,7 @@ def find_reading(
 
 def _strength(reading: Reading, pull_at: Callable[..., Tensor | None], targets: Tensor) -> float:
     """How hard the loss pulls these scores to the targets. 0 if it pulls them elsewhere."""
-    labels, strength = _labels(targets).reshape(-1), 0.0
+    labels, strength = labels_in(targets).reshape(-1), 0.0
     for level in (_LEVEL, -_LEVEL) if reading.threshold == 0 else (_LEVEL,):
         if (pull := pull_at(targets, level)) is None or not _points_to(pull, labels):
             return 0
@@ -141,7 +154,7 @@ def _strength(reading: Reading, pull_at: Callable[..., Tensor | None], targets: 
     return 0 if (below[labels <= 0] < 0).all() and (above[labels > 0] < 0).all() else strength
 
 
-def _labels(targets: Tensor) -> Tensor:
+def labels_in(targets: Tensor) -> Tensor:
     """One-hot rows stand for their classes."""
     if not targets.is_floating_point() or targets.ndim != 2 or targets.shape[1] < 2:
         return targets

@@ -1,6 +1,9 @@
-"""Copies of a module that behave as it does, and share nothing with it."""
+"""Copies of a module that behave as it does, and share nothing with it that they could change."""
 
 import copy
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from itertools import chain, combinations
 from types import CellType, FunctionType
 from typing import Any, TypeVar
 
@@ -8,7 +11,32 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from byzantine_sim.workers.problems.pytorch.frozen import Frozen, is_worth_sharing
+
 Module = TypeVar("Module", bound=nn.Module)
+
+
+class Blueprint:
+    """What copies of a model are made from.
+
+    Attributes:
+        skeleton: The model with an empty tensor in place of each large one that does not train.
+            It can be looked at, and cannot be run.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        # A scripted module is copied in C++, where nothing can be put in a tensor's place.
+        scripted = any(isinstance(layer, torch.jit.ScriptModule) for layer in model.modules())
+        large = {name: each for name, each in _tensors(model).items() if is_worth_sharing(each)}
+        self._frozen = {} if scripted else {name: Frozen.of(each) for name, each in large.items()}
+        gaps = {name: torch.empty(0, dtype=large[name].dtype) for name in self._frozen}
+        self.skeleton = copied(model, values=gaps).cpu()
+        self.frozen_bytes = sum(large[name].nbytes for name in self._frozen)
+
+    def build(self, device: str = "cpu") -> nn.Module:
+        values = {name: frozen.tensor(device) for name, frozen in self._frozen.items()}
+        model = copied(self.skeleton, values=values)
+        return model if device == "cpu" else model.to(device)
 
 
 class _Detaching(TorchFunctionMode):
@@ -22,21 +50,28 @@ class _Detaching(TorchFunctionMode):
         return func(*args, **kwargs or {})
 
 
-def copied(module: Module, shared: tuple[Any, ...] = ()) -> Module:
-    """``shared`` are objects that the copy refers to as the original does."""
+def copied(
+    module: Module, shared: tuple[Any, ...] = (), values: Mapping[str, Tensor] | None = None
+) -> Module:
+    """``shared`` are objects that the copy refers to as the original does. ``values`` take the
+    place of the frozen parameters and the buffers with those names.
+    """
     memo = {id(each): each for each in shared}
-    for buffer in filter(nn.parameter.is_lazy, module.buffers()):  # torch cannot copy these
-        memo[id(buffer)] = nn.UninitializedBuffer().to(buffer.dtype)
+    for name, tensor in _tensors(module).items():
+        if values and name in values:
+            is_parameter = isinstance(tensor, nn.Parameter)
+            memo[id(tensor)] = nn.Parameter(values[name], False) if is_parameter else values[name]
+        elif isinstance(tensor, nn.UninitializedBuffer):  # torch cannot copy these
+            memo[id(tensor)] = nn.UninitializedBuffer().to(tensor.dtype)
     with torch.no_grad(), _Detaching():
         clone = copy.deepcopy(module, memo)
     own = dict(clone.named_parameters(remove_duplicate=False))
     for name, parameter in module.named_parameters():
         if own[name] is not parameter:
-            own[name].requires_grad = parameter.requires_grad  # a scripted module's copy forgets it
-            for hook in (parameter._backward_hooks or {}).values():
-                own[name].register_hook(hook)  # type: ignore[no-untyped-call]
+            _copy_trappings(parameter, own[name], memo)
     for layer in clone.modules():
-        tables: list[dict[Any, Any]] = [vars(layer), layer._forward_hooks, layer._forward_pre_hooks]
+        hooks = [layer._forward_hooks, layer._forward_pre_hooks, layer._backward_hooks]
+        tables: list[dict[Any, Any]] = [vars(layer), *hooks]
         for table in tables:
             for key, value in table.items():
                 if isinstance(value, FunctionType) and value.__closure__:
@@ -44,11 +79,78 @@ def copied(module: Module, shared: tuple[Any, ...] = ()) -> Module:
     return clone
 
 
-def _rebound(function: FunctionType, memo: dict[int, Any]) -> FunctionType:
+def hooks_of(parameter: Tensor) -> tuple[list[Any], list[Any]]:
+    """Those that get a gradient before it is added to ``grad``, and those that run after that."""
+    before, after = parameter._backward_hooks, parameter._post_accumulate_grad_hooks
+    return list((before or {}).values()), list((after or {}).values())
+
+
+def add_hooks(parameter: Tensor, before: list[Any], after: list[Any]) -> None:
+    for hook in before:
+        parameter.register_hook(hook)  # type: ignore[no-untyped-call]
+    for hook in after:
+        parameter.register_post_accumulate_grad_hook(hook)  # type: ignore[no-untyped-call]
+
+
+def shared_memory(model: nn.Module) -> tuple[str, str] | None:
+    """The names of a trainable parameter and of another tensor that lie in the same memory.
+
+    No copy of the model would keep them together.
+    """
+    by_storage: dict[int, dict[int, tuple[str, Tensor]]] = defaultdict(dict)
+    for name, tensor in chain(_tensors(model).items(), _attributes(model)):
+        plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
+        if plain and tensor.is_leaf and tensor.numel() and not tensor.is_nested:
+            by_storage[tensor.untyped_storage()._cdata].setdefault(id(tensor), (name, tensor))
+    for together in by_storage.values():
+        for (a, first), (b, second) in combinations(together.values(), 2):
+            if (first.requires_grad or second.requires_grad) and _overlap(first, second):
+                return a, b
+    return None
+
+
+def _tensors(module: nn.Module) -> dict[str, Tensor]:
+    return dict(chain(module.named_parameters(), module.named_buffers()))
+
+
+def _attributes(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
+    for path, layer in module.named_modules():
+        for name, value in vars(layer).items():
+            if isinstance(value, Tensor):
+                yield f"{path}.{name}".lstrip("."), value
+
+
+def _overlap(first: Tensor, second: Tensor) -> bool:
+    """Parameters may also lie side by side, as after ``vector_to_parameters``."""
+    (a, a_end), (b, b_end) = _extent(first), _extent(second)
+    if a_end <= b or b_end <= a:
+        return False
+    marks = torch.zeros(max(a_end, b_end), dtype=torch.bool)
+    marks.as_strided(first.shape, first.stride(), a).fill_(True)
+    return bool(marks.as_strided(second.shape, second.stride(), b).any())
+
+
+def _extent(tensor: Tensor) -> tuple[int, int]:
+    start = int(tensor.storage_offset())
+    steps = zip(tensor.shape, tensor.stride(), strict=True)
+    return start, start + 1 + sum((size - 1) * stride for size, stride in steps)
+
+
+def _copy_trappings(original: Tensor, clone: Tensor, memo: dict[int, Any]) -> None:
+    """Torch's copy of a parameter has neither its hooks nor its attributes."""
+    clone.requires_grad = original.requires_grad  # a scripted module's copy forgets it
+    vars(clone).update({key: memo.get(id(each), each) for key, each in vars(original).items()})
+    if clone.requires_grad:
+        add_hooks(clone, *([_rebound(hook, memo) for hook in each] for each in hooks_of(original)))
+
+
+def _rebound(function: Any, memo: dict[int, Any]) -> Any:
     """A hook or a lambda that closes over parts of the original gets those of the copy."""
+    if not (isinstance(function, FunctionType) and function.__closure__):
+        return function
     cells = tuple(
         CellType(memo[id(cell.cell_contents)]) if id(cell.cell_contents) in memo else cell
-        for cell in function.__closure__ or ()
+        for cell in function.__closure__
     )
     clone = FunctionType(
         function.__code__, function.__globals__, function.__name__, function.__defaults__, cells

@@ -17,11 +17,15 @@ from byzantine_sim.workers.problems.pytorch.replica import Replica
 
 
 class Gauge:
-    """``replica`` is in evaluation mode. Noise that it makes even so is held still."""
+    """``replica`` is in evaluation mode. Noise that it makes even so is held still.
 
-    def __init__(self, replica: Replica, samples: Samples) -> None:
+    ``most`` is the largest batch that the model may get, and so two parts together may have.
+    """
+
+    def __init__(self, replica: Replica, samples: Samples, most: int) -> None:
         self._replica, self._samples, self._stilled = replica, samples, False
-        self._few = np.arange(min(len(samples), 4))
+        self.part = max(most // 2, 1)
+        self._few = np.arange(min(len(samples), self.part, 4))
         self.steady = self._is_steady()
         if not self.steady:
             self._stilled = True
@@ -52,14 +56,18 @@ class Gauge:
     def first_that_counts(self, parts: Iterable[Array]) -> tuple[Array, Tensor] | None:
         return next(((rows, g) for rows in parts if (g := self.gradient(rows)).any()), None)
 
-    @torch.no_grad()
     def penalty_of_sum(self) -> float:
         """What a summed loss does not double when its samples are doubled."""
-        return 2 * float(self.loss(self._few)) - float(self.loss(np.tile(self._few, 2)))
+        with self._replica.learner.scoring():
+            once, twice = (float(self.loss(np.tile(self._few, n)).detach()) for n in (1, 2))
+        return 2 * once - twice
 
     def _is_steady(self) -> bool:
         before = draws.position()
-        return self.loss(self._few).requires_grad and draws.position() == before
+        loss = self.loss(self._few)
+        if self._replica.device != "cpu" and not loss.isclose(self.loss(self._few), rtol=1e-3):
+            return False  # draws on a GPU show only in the result
+        return loss.requires_grad and draws.position() == before
 
 
 class _Still(TorchDispatchMode):  # type: ignore[no-untyped-call]

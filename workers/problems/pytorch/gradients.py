@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from byzantine_sim.data import draws
+from byzantine_sim.errors import PluginError
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.workers.problems.base import Batch
 from byzantine_sim.workers.problems.pytorch import lanes
+from byzantine_sim.workers.problems.pytorch.auditing import unexplained_layer
 from byzantine_sim.workers.problems.pytorch.dense import chain_gradients
 from byzantine_sim.workers.problems.pytorch.feed import Call
 from byzantine_sim.workers.problems.pytorch.layout import ChannelsLast
@@ -22,6 +24,7 @@ from byzantine_sim.workers.problems.pytorch.replica import Replica
 from byzantine_sim.workers.problems.pytorch.shortcuts import Shortcuts, as_stack, draws_going_back
 from byzantine_sim.workers.problems.pytorch.study import Study
 from byzantine_sim.workers.problems.pytorch.tracing import chain_in, trace
+from byzantine_sim.workers.problems.pytorch.vetting import rewritten_parameter, why_not_by_gradient
 
 _WORTH_THREADS = 2**23  # multiplications in a forward pass
 
@@ -31,10 +34,13 @@ class Gradients:
         """``problem`` is a `Network`."""
         self._learner, self._seed = study.fit.learner, seed
         self._random = study.traits.random
-        self._random_batches = study.random_data or problem.collate is not None
+        self.random_batches = study.random_data or problem.collate is not None
         allowed = problem.shortcuts and problem.device == "cpu"
         self.shortcuts = Shortcuts.of(study) if allowed else Shortcuts()
-        self._one_lane = study.traits.shares or (self._random and draws_going_back(study))
+        # A backward pass that uses the generators needs them to itself, as the forward pass does.
+        self._draws_back = (self._random or self.random_batches) and draws_going_back(study)
+        self._one_lane = study.traits.shares or self._draws_back
+        self._layers = study.layers
         arrays = not study.data.lazy and problem.collate is None
         self._stored_as_fed = arrays and study.as_indices and bool(study.data.classes)
         self._chain_holds: dict[tuple[int, ...], bool] = {}  # by the shape of a batch
@@ -61,10 +67,57 @@ class Gradients:
                     continue
                 if x.ndim == 2 or not loaded:
                     replica.load(own)
-                loss, loaded = self._forward(replica, call, batch, row, pull), True
-                replica.differentiate(loss, torch.from_numpy(out[row]))
+                self._differentiate(replica, call, batch, row, pull, out[row])
+                loaded = True
 
         lanes.spread(work, width)
+
+    def audit(self, x: Array, batch: Batch, gradient: Array, device: str, pull: int) -> None:
+        """Raise PluginError unless a new copy of the model gives this gradient for the batch."""
+
+        def plain_at(point: Array) -> tuple[Array, Replica]:
+            replica, out = Replica(self._learner, device), np.empty_like(x)
+            replica.load(point)
+            self._differentiate(replica, self._call(replica, batch, 0), batch, 0, pull, out)
+            return out, replica
+
+        def check() -> None:
+            plain, replica = plain_at(x)
+            if rewritten := rewritten_parameter(replica, x):
+                raise PluginError(f"In this run, {why_not_by_gradient(rewritten)}")
+            with np.errstate(all="ignore"):
+                name = unexplained_layer(gradient, plain, x, lambda p: plain_at(p)[0], self._layers)
+            if name is not None:
+                raise PluginError(self._mismatch(name, int(batch.workers[0])))
+
+        lanes.alone(check)
+
+    def _mismatch(self, name: str, worker: int) -> str:
+        found = (
+            f"Worker {worker}'s gradient for {name} is not the one that backward() gives on a new "
+            "copy of the model."
+        )
+        if self.shortcuts.name:
+            return (
+                f"{found} The shortcut {self.shortcuts.name} no longer does what the model does. "
+                "Set problem.shortcuts = false."
+            )
+        return (
+            f"{found} The model or the loss carries something from one call to the next, which "
+            "passes from worker to worker. Make it depend on its parameters and the batch alone, "
+            "or set it from worker.round in a workers.train of your own."
+        )
+
+    def _differentiate(
+        self, replica: Replica, call: Call, batch: Batch, row: int, pull: int, out: Array
+    ) -> None:
+        if not self._draws_back:
+            replica.differentiate(
+                self._forward(replica, call, batch, row, pull), torch.from_numpy(out)
+            )
+            return
+        with self._draws(True, replica, b"dropout", batch, row):
+            replica.differentiate(replica.loss_of(call, pull), torch.from_numpy(out))
 
     def loss(self, x: Array, batch: Batch, device: str) -> float:
         replica = self._replica(device, 0)
@@ -83,8 +136,14 @@ class Gradients:
             return replica.loss_of(call, pull)
 
     def _call(self, replica: Replica, batch: Batch, row: int) -> Call:
-        with self._draws(self._random_batches, replica, b"samples", batch, row):
+        with self.sample_draws(replica, batch, row):
             return replica.call(batch.x[row], batch.y[row], steady=False)
+
+    def sample_draws(
+        self, replica: Replica, batch: Batch, row: int = 0
+    ) -> AbstractContextManager[None]:
+        """The context in which a worker's samples are read and collated."""
+        return self._draws(self.random_batches, replica, b"samples", batch, row)
 
     def _stacks(self, batch: Batch) -> bool:
         shape = batch.x.shape[1:]
@@ -134,7 +193,7 @@ class Gradients:
     ) -> AbstractContextManager[None]:
         if not needed:
             return nullcontext()
-        return draws.seeded(self._seed_of(role, batch, row), cuda=replica.device != "cpu")
+        return replica.seeded(self._seed_of(role, batch, row))
 
     def _seed_of(self, role: bytes, batch: Batch, row: int) -> int:
         return draws.seed_of(self._seed, *role, int(batch.workers[row]), batch.draw)

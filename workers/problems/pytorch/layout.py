@@ -14,7 +14,7 @@ from byzantine_sim.workers.problems.pytorch.tracing import Trace
 class ChannelsLast(Replica):
     """For training only: scores and the ``state_dict`` come from the model as the user has it."""
 
-    def __init__(self, learner: Learner, device: str = "cpu") -> None:
+    def __init__(self, learner: Learner, device: str | None = None) -> None:
         super().__init__(learner, device)
         for parameter in self.model.parameters():
             if parameter.ndim == 4:

@@ -8,7 +8,8 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from functools import partial
+from itertools import chain, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +20,10 @@ from byzantine_sim.data import draws, nests
 from byzantine_sim.data.dataset import Dataset, Samples
 from byzantine_sim.workers.problems.losses import CrossEntropy, SquaredError
 from byzantine_sim.workers.problems.pytorch.accuracy import Reading
-from byzantine_sim.workers.problems.pytorch.copying import copied
+from byzantine_sim.workers.problems.pytorch.copying import Blueprint, shared_memory
+from byzantine_sim.workers.problems.pytorch.devices import placing, usable
 from byzantine_sim.workers.problems.pytorch.feed import Feed, Passing, are_whole, is_several
-from byzantine_sim.workers.problems.pytorch.probes import probe_of
+from byzantine_sim.workers.problems.pytorch.probes import Probe
 from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica, trainable
 
 _OTHER_PARTS = (
@@ -34,7 +36,7 @@ class Fit(NamedTuple):
     learner: Learner
     original: nn.Module  # the user's own, which is never run
     plain: Feed  # the feed that changes nothing
-    probe: Samples  # the training samples on which it was found
+    probe: Probe  # the training samples on which it was found
 
 
 class _MisfitError(ValueError):
@@ -45,35 +47,39 @@ class _MisfitError(ValueError):
         self.of_inputs = of_inputs
 
 
-def fit(maker: Any, loss: Any, collate: Any, data: Dataset, seed: int, declared: bool) -> Fit:
-    """``declared`` says that the targets are classes. Raises ValueError if nothing fits."""
+def fit(problem: Any, data: Dataset, seed: int, most: int) -> Fit:
+    """``problem`` is a `Network`, whose model gets at ``most`` so many samples at once.
+
+    Raises ValueError if nothing fits.
+    """
+    maker, loss, device = problem.model, problem.loss, usable(problem.device)
     labels = np.array(data.labels) if data.numeric_classes else None
     numbered = data.classes is not None and labels is None
-    plain = Feed(given=data.given, labels=labels, collate=collate, numbered=numbered)
-    probes = [probe_of(part, data.classes is not None) for part in (data.train, data.test) if part]
-    inputs, targets = _first_batch(plain, probes[0])
+    plain = Feed(given=data.given, labels=labels, collate=problem.collate, numbered=numbered)
+    parts = filter(None, (data.train, data.test))
+    probes = [Probe.of(part, data.classes is not None, most) for part in parts]
+    with placing(device, problem.device):
+        inputs, targets = _first_batch(plain, probes[0].samples)
     errors: list[_MisfitError] = []
     for outputs in _output_counts(maker, data, targets):
-        with draws.seeded(seed):
-            original = _instantiate(maker, inputs, outputs)
-            model, after_making = _prepared(original), torch.get_rng_state()
-            dtype = trainable(model)[0].dtype
-            for with_inputs in _input_feeds(plain, inputs, dtype):
+        with draws.seeded(seed, cuda=device == "cuda"):
+            with placing(device, problem.device):
+                original = _instantiate(maker, inputs, outputs)
+            blueprint, after_making = _prepared(original), torch.get_rng_state()
+            dtype = trainable(blueprint.skeleton)[0].dtype
+            for with_inputs in _input_feeds(plain, inputs, blueprint.skeleton):
                 for feed in _target_feeds(with_inputs, inputs, targets, loss, dtype):
                     try:
                         torch.set_rng_state(after_making)
-                        learner = _tried(Learner(model, loss, feed), probes, data)
+                        learner = Learner(blueprint, loss, feed, problem.device)
+                        learner = _tried(learner, probes, data)
                     except _MisfitError as error:
                         errors.append(error)
                         if error.of_inputs:
                             break
                         continue
-                    return Fit(
-                        _fix_target_mismatch(learner, probes, data, declared),
-                        original,
-                        plain,
-                        probes[0],
-                    )
+                    learner = _fix_target_mismatch(learner, probes, data, bool(problem.classify))
+                    return Fit(learner, original, plain, probes[0])
     # The way that came furthest says most: a model that ran has a fault in its loss.
     raise next((error for error in errors if not error.of_inputs), _likeliest(errors, inputs))
 
@@ -129,9 +135,15 @@ def _instantiate(maker: Any, inputs: Any, outputs: int) -> nn.Module:
     return model
 
 
-def _prepared(original: nn.Module) -> nn.Module:
+def _prepared(original: nn.Module) -> Blueprint:
+    if names := shared_memory(original):
+        raise ValueError(
+            f"the model's {names[0]} and {names[1]} share their memory without being one "
+            "Parameter, and each would travel by itself. Tie them as in b.weight = a.weight, or "
+            "take the view in forward, as in F.linear(x, a.weight.t())"
+        )
     try:
-        model = copied(original).cpu()
+        model = Blueprint(original).build()
     except Exception as error:
         raise ValueError(
             f"every worker needs a copy of the model, and copying it raised {error!r}. Make that "
@@ -148,10 +160,11 @@ def _prepared(original: nn.Module) -> nn.Module:
         model.float()
     if all(layer.training for layer in model.modules()):
         model.train()  # changes nothing, unless the model's own train() freezes a part
-    return model
+    return Blueprint(model)
 
 
-def _input_feeds(plain: Feed, inputs: Any, dtype: torch.dtype) -> Iterator[Feed]:
+def _input_feeds(plain: Feed, inputs: Any, model: nn.Module) -> Iterator[Feed]:
+    dtype = trainable(model)[0].dtype
     if not isinstance(inputs, Tensor):
         passings: list[Passing] = ["spread", "whole", "value", "stacked", "with targets"]
         for passing, cast in product(
@@ -163,6 +176,8 @@ def _input_feeds(plain: Feed, inputs: Any, dtype: torch.dtype) -> Iterator[Feed]
     casts = [None, dtype] if plain.given is not None and inputs.dtype != dtype else [dtype]
     if inputs.dtype != torch.int64 and not inputs.is_complex() and are_whole(inputs):
         casts.append(torch.int64)
+    if (first := next(model.parameters()).dtype).is_floating_point and first not in casts:
+        casts.append(first)  # that of a frozen base in half precision
     for column, cast in product((False, True)[: 1 + (inputs.ndim == 1)], casts):
         yield replace(plain, input_dtype=cast, input_column=column)
 
@@ -188,51 +203,53 @@ def _target_feeds(
         yield replace(feed, numbered=numbered, target_dtype=cast, target_shape=shape)
 
 
-def _tried(learner: Learner, probes: list[Samples], data: Dataset) -> Learner:
+def _tried(learner: Learner, probes: list[Probe], data: Dataset) -> Learner:
     """The learner with its lazy layers made, once it has trained and been scored on the probes."""
-    if any(map(nn.parameter.is_lazy, learner.model.state_dict(keep_vars=True).values())):
-        learner = replace(learner, model=_materialised(learner, probes[0]))
-    _run(Replica(learner), probes[0], data, backwards=True)
+    skeleton = learner.blueprint.skeleton
+    if any(map(nn.parameter.is_lazy, chain(skeleton.parameters(), skeleton.buffers()))):
+        learner = replace(learner, blueprint=_materialised(learner, probes[0].first))
+    for batch in probes[0].batches():
+        _run(Replica(learner), batch, data, backwards=True)
 
-    def scored(learner: Learner) -> Learner:
+    errors = []
+    for with_grad, only_layers in product((False, True), repeat=2):
+        learner = replace(learner, only_layers_evaluate=only_layers, scores_with_grad=with_grad)
         replica = Replica(learner).evaluating()
-        with torch.no_grad():
-            for probe in probes:
-                _run(replica, probe, data)
-        return learner
-
-    try:
-        return scored(learner)
-    except _MisfitError as error:
         try:
-            return scored(replace(learner, only_layers_evaluate=True))
-        except _MisfitError:
-            raise _MisfitError(f"in evaluation mode or on the test set, {error}") from error
+            with learner.scoring():
+                for batch in chain(*(probe.batches() for probe in probes)):
+                    _run(replica, batch, data)
+        except _MisfitError as error:
+            errors.append(error)
+        else:
+            return learner
+    raise _MisfitError(f"in evaluation mode or on the test set, {errors[0]}") from errors[0]
 
 
-def _materialised(learner: Learner, probe: Samples) -> nn.Module:
-    model = copied(learner.model)
-    modes = {layer: layer.training for layer in model.modules()}
+def _materialised(learner: Learner, batch: Samples) -> Blueprint:
+    replica = Replica(learner, "cpu")  # so that the first weights are the same on any device
+    modes = {layer: layer.training for layer in replica.model.modules()}
+    replica.model.eval()
     with torch.no_grad():
-        _outputs(model.eval(), learner.feed, probe)
+        _outputs(replica, batch)
     for layer, training in modes.items():
         layer.training = training
-    return model
+    return Blueprint(replica.model)
 
 
-def _outputs(model: nn.Module, feed: Feed, probe: Samples) -> tuple[Any, Any]:
+def _outputs(replica: Replica, batch: Samples) -> tuple[Any, Any]:
     described = "these samples"
     try:
-        call = feed(probe.x, probe.y)
+        call = replica.call(batch.x, batch.y)
         described = f"samples of shape {_shapes([*call.arguments, call.keywords], 1)}"
-        return model(*call.arguments, **call.keywords), call.targets
+        return replica.outputs(call), call.targets
     except Exception as error:
         way_out = _OTHER_PARTS if isinstance(error, TypeError) and "argument" in str(error) else ""
         raise _MisfitError(f"the model does not fit {described}: {error}{way_out}", True) from error
 
 
-def _run(replica: Replica, probe: Samples, data: Dataset, backwards: bool = False) -> None:
-    outputs, targets = _outputs(replica.model, replica.feed, probe)
+def _run(replica: Replica, batch: Samples, data: Dataset, backwards: bool = False) -> None:
+    outputs, targets = _outputs(replica, batch)
     if isinstance(replica.criterion, CrossEntropy) and data.classes and not replica.feed.collate:
         shape = tuple(getattr(getattr(outputs, "logits", outputs), "shape", (0, math.inf)))
         if len(shape) != 2 or shape[1] < len(data.classes) - (-100 in (data.labels or ())):
@@ -264,15 +281,15 @@ def _shapes(nest: Any, first_axis: int = 0) -> str:
 
 
 def _fix_target_mismatch(
-    learner: Learner, probes: list[Samples], data: Dataset, declared: bool
+    learner: Learner, probes: list[Probe], data: Dataset, declared: bool
 ) -> Learner:
     """Reshape targets that the loss accepts but misreads, such as (n,) against (n, 1)."""
     feed, replica = learner.feed, Replica(learner).evaluating()
-    with torch.no_grad():
-        outputs, targets = _outputs(replica.model, feed, probes[0])
+    with learner.scoring():
+        outputs, targets = probes[0].outputs(partial(_outputs, replica))
     if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
         return learner
-    if not outputs.numel() == targets.numel() == len(probes[0]):
+    if learner.scores_with_grad or not outputs.numel() == targets.numel() == probes[0].count:
         return learner
 
     def other(**changes: Any) -> Learner | None:
@@ -292,7 +309,8 @@ def _fix_target_mismatch(
         numbered := other(numbered=True, target_dtype=targets.dtype)
     ):
         return learner
-    indices = numbered.feed(probes[0].x, probes[0].y).targets
+    with torch.no_grad():
+        _, indices = probes[0].outputs(partial(_outputs, Replica(numbered).evaluating()))
     endless = [_falls_without_end(replica, outputs, each) for each in (targets, indices)]
     signs = feed.labels.tolist() == [-1, 1]
     return numbered if endless == [True, False] or (declared and not signs) else learner

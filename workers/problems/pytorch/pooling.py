@@ -18,9 +18,11 @@ from byzantine_sim.workers.problems.pytorch.cuts import in_runs, in_strides
 from byzantine_sim.workers.problems.pytorch.gauge import Gauge
 from byzantine_sim.workers.problems.pytorch.probes import probe_rows, survey
 from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica
+from byzantine_sim.workers.problems.pytorch.tracing import computes_in_half
 
 _CHUNK = 64  # a part much larger than the reference would drown it
 _ROUNDING = 1e-5
+_HALF_ROUNDING = 3e-3, 3e-2  # of a gradient: along any one line, and in all
 
 
 class LossReduction(NamedTuple):
@@ -44,35 +46,57 @@ class _Pair(NamedTuple):
             return self.by_size
         return max(float((self.both - self.b) @ apart / (apart @ apart)), 0.0)
 
-    def obeys(self, pooling: Pooling) -> bool:
+    def obeys(self, pooling: Pooling, half: bool) -> bool:
+        """With ``half``, the model computes in half precision, which has two or three digits."""
         apart, rounding = self.a - self.b, _ROUNDING * self.both.norm()
+        along, overall = rounding, rounding
+        if half:
+            along, overall = (bound * (self.a.norm() + self.b.norm()) for bound in _HALF_ROUNDING)
         # A ReLU that tips the other way moves a gradient, but hardly along this one line.
-        if pooling == "mean" and (abs(self.share - self.by_size) - 2e-4) * apart.norm() > rounding:
+        if pooling == "mean" and (abs(self.share - self.by_size) - 2e-4) * apart.norm() > along:
             return False
         mixture = self.a + self.b if pooling == "sum" else self.b + self.share * apart
-        return not (mixture - self.both).norm() > 2e-3 * apart.norm() + rounding
+        return not (mixture - self.both).norm() > 2e-3 * apart.norm() + overall
 
 
-def reduction_of(learner: Learner, data: Dataset) -> LossReduction:
-    replica, classes = Replica(learner).evaluating(unmerged=True), data.classes is not None
-    gauges = [(Gauge(replica, part), part) for part in (data.train, data.test) if part]
-    first = gauges[0][0]
+def reduction_of(
+    learner: Learner, data: Dataset, most: int, stated: Pooling | None
+) -> LossReduction:
+    """The model gets at ``most`` so many samples at once."""
+    if stated not in (None, "sum"):
+        return LossReduction(stated)
+    replica = Replica(learner).evaluating(unmerged=True)
+    if stated and not replica.gives_model:
+        return LossReduction(stated)
+    gauge = Gauge(replica, data.train, most)
+    pooling = stated or _measured(replica, gauge, data, most)
+    return LossReduction(pooling, pooling == "sum" and gauge.penalty is not None)
+
+
+def _measured(replica: Replica, first: Gauge, data: Dataset, most: int) -> Pooling:
+    classes = data.classes is not None
+    rows = probe_rows(data.train, classes)[: first.part]
     if not first.steady:  # only a doubling can then be told
-        rows = probe_rows(data.train, classes)
-        doubles = 1.6 * first.loss(rows).abs() < first.loss(np.tile(rows, 2)).abs()
-        return LossReduction("sum" if doubles else "mean")
+        return (
+            "sum" if 1.6 * first.loss(rows).abs() < first.loss(np.tile(rows, 2)).abs() else "mean"
+        )
+    half = computes_in_half(replica, replica.call(data.train.x[rows], data.train.y[rows]))
+    gauges = [(first, data.train)]
+    if data.test:
+        gauges.append((Gauge(replica, data.test, most), data.test))
     possible: list[Pooling] = ["mean", "sum", "weighted"]
     for gauge, samples in gauges:
         for pair in _pairs(gauge, samples, classes) if gauge.steady else ():
-            if not (possible := list(filter(pair.obeys, possible))):
-                return LossReduction("joint")
-    return LossReduction(possible[0], possible[0] == "sum" and first.penalty is not None)
+            if not (possible := [each for each in possible if pair.obeys(each, half)]):
+                return "joint"
+    return possible[0]
 
 
-def masses(learner: Learner, samples: Samples, parts: list[Array]) -> list[float]:
+def masses(learner: Learner, samples: Samples, parts: list[Array], most: int) -> list[float]:
     """What a weighted loss divides by for each part, in a unit that the samples alone fix."""
-    gauge = Gauge(Replica(learner).evaluating(unmerged=True), samples)
-    found = gauge.first_that_counts(in_strides(np.arange(len(samples)), _CHUNK))
+    gauge = Gauge(Replica(learner).evaluating(unmerged=True), samples, most)
+    size = min(gauge.part, _CHUNK)
+    found = gauge.first_that_counts(in_strides(np.arange(len(samples)), size))
     if found is None:
         return list(map(len, parts))
 
@@ -82,20 +106,20 @@ def masses(learner: Learner, samples: Samples, parts: list[Array]) -> list[float
             return 0
         return share / (1 - share) if share < 1 else len(chunk) / len(found[0])
 
-    return [sum(map(mass, in_runs(rows, _CHUNK))) for rows in parts]
+    return [sum(map(mass, in_runs(rows, size))) for rows in parts]
 
 
 def _pairs(gauge: Gauge, samples: Samples, classes: bool) -> Iterator[_Pair]:
     """Small parts show best whether samples depend on each other, and many whether some count
     more than others.
     """
-    parts = survey(samples, classes)
-    if found := gauge.first_that_counts([probe_rows(samples, classes), *parts]):
-        rows, whole = found
-        for cut in (2, len(rows) // 2) if len(rows) > 3 else ():
-            a, b = map(gauge.gradient, np.split(rows, [cut]))
-            yield _Pair(a, b, whole, cut / len(rows))
-        yield from (_against(gauge, part, *found) for part in parts)
+    parts, probe = survey(samples, classes, gauge.part), probe_rows(samples, classes)[: gauge.part]
+    # If no part has a gradient, two together still may, as with a contrastive loss.
+    rows, whole = gauge.first_that_counts([probe, *parts]) or (probe, gauge.gradient(probe))
+    for cut in (2, len(rows) // 2) if len(rows) > 3 else ():
+        a, b = map(gauge.gradient, np.split(rows, [cut]))
+        yield _Pair(a, b, whole, cut / len(rows))
+    yield from (_against(gauge, part, rows, whole) for part in parts)
 
 
 def _against(gauge: Gauge, rows: Array, reference: Array, theirs: Tensor) -> _Pair:

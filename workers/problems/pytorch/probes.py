@@ -1,17 +1,58 @@
 """The few samples on which a model and its loss are tried before a run."""
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
 import numpy as np
 
 from byzantine_sim.data.dataset import Samples
 from byzantine_sim.numerics.vectors import Array
-from byzantine_sim.workers.problems.pytorch.cuts import in_runs
+from byzantine_sim.workers.problems.pytorch.cuts import in_runs, joined, size_of
 
 _LEAST_PROBE, _PROBED_CLASSES = 7, 12
 _SURVEYED, _SURVEYED_CLASSES, _PART = 256, 1000, 32
+_MOST_JOINED_BYTES = 2**24
 
 
-def probe_of(samples: Samples, classes: bool) -> Samples:
-    return samples.take(probe_rows(samples, classes))
+@dataclass(frozen=True)
+class Probe:
+    """A few samples, and the most of them that the model may be given at once."""
+
+    samples: Samples
+    most: int
+
+    @classmethod
+    def of(cls, samples: Samples, classes: bool, most: int) -> Self:
+        return cls(samples.take(probe_rows(samples, classes)), most)
+
+    @property
+    def first(self) -> Samples:
+        return self.batches()[0]
+
+    @property
+    def count(self) -> int:
+        """Of the samples in all batches."""
+        return sum(map(len, self.batches()))
+
+    def batches(self) -> list[Samples]:
+        """The last is filled up with the first samples, since a model may fail on just one."""
+        count = len(self.samples)
+        size = min(self.most, count)
+        rows = np.arange(math.ceil(count / size) * size) % count
+        return [self.samples.take(batch) for batch in rows.reshape(-1, size)]
+
+    def outputs(self, run: Callable[[Samples], tuple[Any, Any]]) -> tuple[Any, Any]:
+        """The outputs and targets that ``run`` gives: for all samples if they are small and can
+        be joined, and else for the first batch.
+        """
+        first, *rest = self.batches()
+        parts = [run(first)]
+        if rest and size_of(parts[0]) * len(rest) <= _MOST_JOINED_BYTES:
+            parts += map(run, rest)
+        outputs, targets = joined(parts, [len(first)] * len(parts)) or parts[0]
+        return outputs, targets
 
 
 def probe_rows(samples: Samples, classes: bool) -> Array:
@@ -27,12 +68,12 @@ def probe_rows(samples: Samples, classes: bool) -> Array:
     return np.append(extremes, others.round().astype(int))
 
 
-def survey(samples: Samples, classes: bool) -> list[Array]:
-    """A wider look, in parts: samples from anywhere, and one of each class."""
+def survey(samples: Samples, classes: bool, most: int) -> list[Array]:
+    """Samples from anywhere and one of each class, in parts of at ``most`` so many."""
     rows = np.random.default_rng(0).permutation(len(samples))[:_SURVEYED]
     if classes:
         rows = np.union1d(rows, _one_of_each(samples.y, _SURVEYED_CLASSES))
-    return in_runs(np.sort(rows), _PART)
+    return in_runs(np.sort(rows), min(most, _PART))
 
 
 def _one_of_each(y: Array, most: int) -> Array:

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from byzantine_sim.data import nests
 from byzantine_sim.data.dataset import Dataset
+from byzantine_sim.workers.problems.losses import LOSSES
+from byzantine_sim.workers.problems.pytorch.devices import placing, usable
 from byzantine_sim.workers.problems.pytorch.matching import Fit
 from byzantine_sim.workers.problems.pytorch.replica import trainable
-from byzantine_sim.workers.problems.pytorch.scorer import JOINT_BATCH
 from byzantine_sim.workers.problems.pytorch.study import Study
 
 _PASSED = {
@@ -19,18 +20,36 @@ _PASSED = {
     "stacked": "stacked into one tensor",
     "with targets": "together with the targets",
 }
+_POOLED = {
+    "mean": "the loss is a mean over the batch",
+    "sum": "the loss is a sum over the batch",
+    "weighted": "the loss is a weighted mean over the batch",
+    "joint": "the loss is neither a mean nor a sum over the batch",
+}
 
 
-def on(study: Study) -> Iterator[str]:
+def on(study: Study, problem: Any) -> Iterator[str]:
     if not study.our_model:
         yield from _changes(study.fit, study.data)
     yield from _cautions(study)
+    if not study.all_ours and (guesses := dict(_guesses(study, problem))):
+        keys = " and ".join(", ".join(guesses).rsplit(", ", 1))
+        yield f"Assumed: {'; '.join(guesses.values())}. Set {keys} to state otherwise."
+
+
+def _guesses(study: Study, problem: Any) -> Iterator[tuple[str, str]]:
+    """Each setting that was left to a guess, with that guess."""
+    if problem.reduction is None and type(problem.loss) not in LOSSES.values():
+        yield "problem.reduction", _POOLED[study.scoring.reduction.pooling]
+    if problem.predict is None and problem.classify is not False:
+        yield "problem.predict", str(study.scoring.reading or "the outputs name no class")
 
 
 def _changes(fit: Fit, data: Dataset) -> Iterator[str]:
     """Whatever was not left as the user gave it."""
-    feed = fit.learner.feed
-    batch = fit.plain.batch(fit.probe.x, fit.probe.y)
+    feed, probe = fit.learner.feed, fit.probe.first
+    with placing(usable(fit.learner.device), fit.learner.device):
+        batch = fit.plain.batch(probe.x, probe.y)
     if feed.numbered and (data.given or data.numeric_classes):  # a file's words need no remark
         shown = _listed(data.labels or [])
         yield f"The labels {shown} are numbered from 0, in the order of trial.classes."
@@ -48,9 +67,8 @@ def _changes(fit: Fit, data: Dataset) -> Iterator[str]:
         yield f"The inputs are passed {_PASSED[feed.passing]}."
     if not nests.has_target(batch):
         yield "The samples have no target, so the loss gets the inputs as its targets."
-    types = [trainable(model)[0].dtype for model in (fit.original, fit.learner.model)]
-    if types[0] != types[1]:
-        yield f"The model is cast from {_name(types[0])} to float32, the least that messages have."
+    for narrow in {p.dtype for p in trainable(fit.original) if p.dtype.itemsize < 4}:
+        yield f"The model is cast from {_name(narrow)} to float32, the least that messages have."
 
 
 def _cautions(study: Study) -> Iterator[str]:
@@ -73,6 +91,13 @@ def _cautions(study: Study) -> Iterator[str]:
             "The loss does not fit the model in evaluation mode, so for scores only its layers are "
             "switched to that mode."
         )
+    if traits.unreached:
+        names = _listed(list(traits.unreached))
+        yield (
+            f"These parameters got no gradient on the first batch: {names}. If they are to train, "
+            "check that the loss depends on them, and that the input of any reentrant checkpoint "
+            "requires a gradient."
+        )
     if traits.untrained:
         yield (
             "The loss depends on parameters outside the model, which are not trained. To train "
@@ -81,7 +106,7 @@ def _cautions(study: Study) -> Iterator[str]:
     if study.scoring.reduction.pooling == "joint":
         yield (
             "The loss of a sample depends on the others in its batch. Each worker takes it over "
-            f"its own batch, and scores over up to {JOINT_BATCH:,} samples at a time."
+            f"its own batch, and scores over up to {study.scoring.batch:,} samples at a time."
         )
 
 

@@ -2,28 +2,32 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from byzantine_sim.data import draws, nests
 from byzantine_sim.data.dataset import Role, Samples
+from byzantine_sim.errors import PluginError
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.workers.problems.pytorch import lanes
 from byzantine_sim.workers.problems.pytorch.accuracy import Reading
-from byzantine_sim.workers.problems.pytorch.cuts import in_runs
+from byzantine_sim.workers.problems.pytorch.cuts import in_runs, joined
+from byzantine_sim.workers.problems.pytorch.devices import usable
+from byzantine_sim.workers.problems.pytorch.frozen import is_worth_sharing, lazy_clone
 from byzantine_sim.workers.problems.pytorch.gauge import Gauge
 from byzantine_sim.workers.problems.pytorch.pooling import LossReduction, masses
 from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica, batch_norms
+from byzantine_sim.workers.problems.pytorch.stated_prediction import StatedPrediction
 
 T = TypeVar("T")
-JOINT_BATCH = 2000
+_JOINT_BATCH = 2000
 _BATCH = 250
+_OUTPUT_BYTES = 2**27  # of one batch, unless metrics.batch_size is set
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,24 +36,37 @@ class Scoring:
 
     learner: Learner
     reduction: LossReduction
-    reading: Reading | None
+    most_in_training: int  # samples in a batch, which also bounds any batch that is differentiated
+    batch_size: int | None  # for scoring, if the user has bounded that
+    sample_bytes: int  # of the outputs
+    reading: Reading | StatedPrediction | None
     masked: bool  # whether the loss is asked which targets count
     random: bool  # whether a batch takes random numbers, to be made or in the model
     seed: int
     masses: dict[tuple[Role, bytes], float] = field(default_factory=dict)
 
+    @property
+    def batch(self) -> int:
+        """The most samples that are scored at once."""
+        if self.batch_size is not None:
+            return self.batch_size
+        if self.reduction.pooling == "joint":
+            return _JOINT_BATCH
+        return int(np.clip(_OUTPUT_BYTES // max(self.sample_bytes, 1), 1, _BATCH))
+
     def draws(self, *key: int, device: str = "cpu") -> AbstractContextManager[None]:
         if not self.random:
             return nullcontext()
-        return draws.seeded(draws.seed_of(self.seed, *b"dropout", *key), cuda=device != "cpu")
+        return draws.seeded(draws.seed_of(self.seed, *b"dropout", *key), cuda=device == "cuda")
 
     def masses_of(self, samples: Samples, parts: list[Array], role: Role = "train") -> Array:
         """Each part's share of what a weighted loss divides by. Measured once, at the start."""
         keys = [(role, part.tobytes()) for part in parts]
 
         def measure() -> None:
-            with self.draws(0, 0):
-                self.masses.update(zip(keys, masses(self.learner, samples, parts), strict=True))
+            with self.draws(0, 0, device=usable(self.learner.device)):
+                found = masses(self.learner, samples, parts, self.most_in_training)
+            self.masses.update(zip(keys, found, strict=True))
 
         if not all(key in self.masses for key in keys):
             lanes.alone(measure)
@@ -64,15 +81,16 @@ class Scorer:
         def prepare() -> dict[str, Any]:
             replica = self._new_replica()
             with scoring.draws(0, 0, device=device):
-                replica.recompute_statistics(train)
+                replica.recompute_statistics(train, scoring.batch_size)
             self._statistics = [layer.state_dict() for layer in batch_norms(replica.model)]
             # Taken first, since a model's own eval() may merge weights, as LoRA's does.
-            state = copy.deepcopy(replica.model.state_dict())
+            state = {name: _snapshot(entry) for name, entry in replica.model.state_dict().items()}
             self._replicas = [replica.evaluating()]
             self._penalty = 0.0  # which every batch's sum has, and the whole only once
             if scoring.reduction.penalised:
                 with scoring.draws(0, 0, device=device):
-                    self._penalty = Gauge(replica, train).penalty_of_sum()
+                    gauge = Gauge(replica, train, scoring.most_in_training)
+                    self._penalty = gauge.penalty_of_sum()
             return state
 
         self.state = lanes.alone(prepare)
@@ -90,7 +108,7 @@ class Scorer:
 
         def score(replica: Replica, outputs: Any, targets: Any) -> tuple[float, float, float]:
             tally = self._tally(replica, outputs, targets)
-            return float(replica.loss(outputs, targets)), *tally
+            return float(replica.loss(outputs, targets).detach()), *tally
 
         totals = np.array(self._over(samples, batches, score))
         sizes = np.array(list(map(len, batches)))
@@ -120,15 +138,17 @@ class Scorer:
         rows = np.arange(len(samples))
 
         def keep(replica: Replica, *both: Any) -> Any:
-            return nests.mapped(lambda v: v.cpu() if isinstance(v, Tensor) else v, both)
+            return nests.mapped(lambda v: v.detach().cpu() if isinstance(v, Tensor) else v, both)
 
         batches = self._batches(rows)
-        parts = self._over(samples, batches, keep)
-        columns = list(zip(*map(nests.leaves, parts), strict=False))
-        if len(parts) > 1 and not all(_can_join(column, batches) for column in columns):
-            parts, columns = self._over(samples, [rows], keep), []
-        joined: Iterator[Tensor] = (torch.cat(column) for column in columns)
-        outputs, targets = nests.mapped(lambda _: next(joined), parts[0]) if parts[1:] else parts[0]
+        whole = joined(self._over(samples, batches, keep), list(map(len, batches)))
+        if whole is None and self._scoring.batch_size is not None:
+            raise PluginError(
+                "the outputs of the test set's batches cannot be joined for metrics.own, and "
+                f"metrics.batch_size forbids one batch of all {len(rows):,} samples. Raise it, or "
+                "pad every batch to one length."
+            )
+        outputs, targets = whole or self._over(samples, [rows], keep)[0]
         return outputs, targets
 
     def _tally(self, replica: Replica, outputs: Any, targets: Any) -> tuple[float, int]:
@@ -147,21 +167,20 @@ class Scorer:
         return replica.evaluating()
 
     def _batches(self, rows: Array) -> list[Array]:
-        most = JOINT_BATCH if self._scoring.reduction.pooling == "joint" else _BATCH
-        return in_runs(rows, most)
+        return in_runs(rows, self._scoring.batch)
 
     def _over(
         self, samples: Samples, batches: list[Array], use: Callable[[Replica, Any, Any], T]
     ) -> list[T]:
+        scoring = self._scoring
         width, results = min(self._width, len(batches)), {}
         while len(self._replicas) < width:
             self._replicas.append(lanes.alone(self._like_the_first))
 
-        @torch.no_grad()
         def work(lane: int) -> None:
             replica = self._replicas[lane]
             for i in range(lane, len(batches), width):
-                with self._scoring.draws(0, i, device=self._device):
+                with scoring.learner.scoring(), scoring.draws(0, i, device=self._device):
                     call = replica.call(samples.x[batches[i]], samples.y[batches[i]])
                     results[i] = use(replica, replica.outputs(call), call.targets)
 
@@ -169,9 +188,5 @@ class Scorer:
         return [results[i] for i in range(len(batches))]
 
 
-def _can_join(column: tuple[Any, ...], batches: list[Array]) -> bool:
-    """Not if the batches are padded to different lengths, or do not have the samples first."""
-    return all(
-        isinstance(part, Tensor) and part.shape == (len(batch), *column[0].shape[1:])
-        for part, batch in zip(column, batches, strict=True)
-    )
+def _snapshot(entry: Any) -> Any:
+    return lazy_clone(entry) if is_worth_sharing(entry) else copy.deepcopy(entry)

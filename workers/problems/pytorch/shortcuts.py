@@ -8,20 +8,19 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from torch import Tensor, nn
-from torch.autograd.function import BackwardCFunction
+from torch import Tensor
 from torch.autograd.graph import disable_saved_tensors_hooks
 
 from byzantine_sim.data import draws
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.workers.problems.pytorch import layout
+from byzantine_sim.workers.problems.pytorch.auditing import differing_layer
 from byzantine_sim.workers.problems.pytorch.dense import Chain, chain_gradients
 from byzantine_sim.workers.problems.pytorch.feed import Call
-from byzantine_sim.workers.problems.pytorch.replica import Replica, flattened, nodes_behind
+from byzantine_sim.workers.problems.pytorch.replica import Replica, flattened, has_own_backward
 from byzantine_sim.workers.problems.pytorch.study import Study
-from byzantine_sim.workers.problems.pytorch.tracing import chain_in, trace
+from byzantine_sim.workers.problems.pytorch.tracing import chain_in, is_compiled, trace
 
-_TOLERANCE = 1e-3  # of each parameter's gradient; rounding gives about 1e-6, and a mistake about 1
 _NUDGE = 0.01
 
 
@@ -32,9 +31,7 @@ class Shortcuts:
 
     @classmethod
     def of(cls, study: Study) -> Self:
-        traits, model = study.traits, study.fit.learner.model
-        compiled = any(map(_is_compiled, model.modules()))
-        if traits.shares or compiled:
+        if study.traits.shares or is_compiled(study.fit.learner.blueprint.skeleton):
             return cls()
         with suppress(Exception):  # the plain way has been seen to work
             replica = Replica(study.fit.learner)
@@ -55,7 +52,7 @@ def draws_going_back(study: Study) -> bool:
     replica = Replica(study.fit.learner)
     with suppress(RuntimeError), draws.seeded(0), disable_saved_tensors_hooks(""):
         loss = replica.loss_of(_probe(replica, study))
-        own = any(isinstance(node, BackwardCFunction) for node in nodes_behind(loss))
+        own = has_own_backward(loss)
         before = draws.position()
         replica.differentiate(loss)
         return own or draws.position() != before
@@ -72,12 +69,7 @@ def _agrees(study: Study, way: Way) -> bool:
     x = start + _NUDGE * np.random.default_rng(0).standard_normal(len(start), start.dtype)
     plain = _by_autograd(replica, x, _probe(replica, study))
     fast = way(study, x, _probe(replica, study))
-    ends = np.cumsum([parameter.numel() for parameter in replica.parameters])
-    gaps, lengths = (
-        np.array([np.linalg.norm(part) for part in np.split(each.astype(np.float64), ends[:-1])])
-        for each in (fast - plain, plain)
-    )
-    return bool(np.all(gaps <= _TOLERANCE * (lengths + _TOLERANCE * lengths.max())))
+    return differing_layer(fast, plain, study.layers) is None
 
 
 def _by_autograd(replica: Replica, x: Array, call: Call) -> Array:
@@ -108,10 +100,4 @@ def as_stack(call: Call, dtype: np.dtype) -> tuple[Array, Array]:
 
 def _probe(replica: Replica, study: Study) -> Call:
     with draws.seeded(0):
-        return replica.call(study.fit.probe.x, study.fit.probe.y)
-
-
-def _is_compiled(layer: nn.Module) -> bool:
-    """torch.compile would compile it again for each mode that watches it."""
-    wrapper = type(layer).__module__.startswith("torch._dynamo")
-    return wrapper or getattr(layer, "_compiled_call_impl", None) is not None
+        return replica.call(study.fit.probe.first.x, study.fit.probe.first.y)

@@ -1,9 +1,12 @@
 """Gradients and scores of a torch model whose trainable parameters are one flat vector."""
 
 import copy
+import gc
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -11,17 +14,31 @@ from torch import Tensor
 
 from byzantine_sim.data import draws
 from byzantine_sim.data.dataset import Dataset, Samples
-from byzantine_sim.numerics.layers import Layer, laid_out
+from byzantine_sim.numerics.layers import Layer
 from byzantine_sim.numerics.vectors import Array
-from byzantine_sim.workers.problems.base import Batch, Objective, Scores
-from byzantine_sim.workers.problems.pytorch import lanes, remarks
+from byzantine_sim.workers.kept_state import Kept
+from byzantine_sim.workers.problems.base import Batch, Lesson, Objective, Scores
+from byzantine_sim.workers.problems.pytorch import lanes, loops, remarks
+from byzantine_sim.workers.problems.pytorch.devices import usable
+from byzantine_sim.workers.problems.pytorch.frozen import Frozen, is_worth_sharing, plain_values
 from byzantine_sim.workers.problems.pytorch.gradients import Gradients
-from byzantine_sim.workers.problems.pytorch.replica import batch_norms, flattened, trainable
+from byzantine_sim.workers.problems.pytorch.replica import (
+    Replica,
+    batch_norms,
+    flattened,
+    trainable,
+)
 from byzantine_sim.workers.problems.pytorch.scorer import Scorer
+from byzantine_sim.workers.problems.pytorch.side_by_side import SideBySide
 from byzantine_sim.workers.problems.pytorch.study import Study
+from byzantine_sim.workers.problems.pytorch.vetting import why_not_by_gradient
+
+T = TypeVar("T")
+_WORTH_COLLECTING = 2**24  # bytes
 
 
 class TorchObjective(Objective):
+    audited = True
     _threads = 1
     _sharers = 1  # of a summed loss's penalty
 
@@ -35,6 +52,8 @@ class TorchObjective(Objective):
                 self._adopt(Study.of(problem, data, seed), problem, seed)
 
         lanes.alone(prepare)
+        if self._scoring.learner.blueprint.frozen_bytes > _WORTH_COLLECTING:
+            gc.collect()  # or the model that was made for this seed would stay for a while
 
     def _adopt(self, study: Study, problem: Any, seed: int) -> None:
         self._scoring = scoring = study.scoring
@@ -43,16 +62,20 @@ class TorchObjective(Objective):
         # A batch that is scored holds the generators throughout, so other threads would only wait.
         self._scored_alone = traits.random or traits.shares or self._device != "cpu"
         self.shortcut = self._gradients.shortcuts.name
-        self.start = flattened(trainable(learner.model))
-        named = learner.model.named_parameters()
-        self._layers = laid_out((name, p.shape) for name, p in named if p.requires_grad)
+        self.start = flattened(trainable(learner.blueprint.skeleton))
+        self._layers = study.layers
         self.pooling = scoring.reduction.pooling
         self.has_accuracy = scoring.reading is not None
         self.numbers_classes = learner.feed.numbered or (study.as_indices and self.has_accuracy)
         self.ignored_classes = study.ignored
-        self.exact = not (scoring.random or batch_norms(learner.model) or study.random_data)
+        normalises = batch_norms(learner.blueprint.skeleton)
+        self.exact = not (scoring.random or normalises or study.random_data)
         self.lone_failure = traits.lone_failure
-        self.notes = tuple(remarks.on(study))
+        self.notes = tuple(remarks.on(study, problem))
+        self.rewritten = traits.rewritten and why_not_by_gradient(traits.rewritten)
+        # Loops of the user's own take turns if they might meet in a generator or an object.
+        turns = self._scored_alone or self._gradients.random_batches or not problem.shortcuts
+        self._side_by_side = SideBySide(may_draw=turns)
 
     @property
     def layers(self) -> tuple[Layer, ...]:
@@ -64,12 +87,18 @@ class TorchObjective(Objective):
     def on_threads(self, count: int) -> Self:
         threaded = copy.copy(self)
         threaded._threads = count
+        threaded._side_by_side = copy.copy(self._side_by_side)
         return threaded
 
     def on_cpu(self) -> Self:
         moved = copy.copy(self)
         moved._device = "cpu"
         return moved
+
+    def for_own_loop(self) -> Self:
+        plain = copy.copy(self)
+        plain.shortcut = None
+        return plain
 
     def summed_over(self, workers: int) -> Self:
         shared = copy.copy(self)
@@ -80,6 +109,27 @@ class TorchObjective(Objective):
         self._gradients.write(x, batch, out, self._threads, self._device, self._sharers)
         if self._sharers > 1:
             out /= self._sharers
+
+    def audit(self, x: Array, batch: Batch, gradient: Array) -> None:
+        self._gradients.audit(x, batch, gradient * self._sharers, self._device, self._sharers)
+
+    def train(self, loop: Callable[[Any, Any, Any], Any], lesson: Lesson) -> tuple[Array, Kept]:
+        side_by_side, replica = self._side_by_side, Replica(self._scoring.learner, self._device)
+        with replica.seeded(lesson.seed) if side_by_side.alone else nullcontext():
+            before = draws.position() if side_by_side.draws is None else None
+            result = loops.run(
+                loop, replica, lesson, partial(self._gradients.sample_draws, replica)
+            )
+            if before is not None:
+                side_by_side.draws = draws.position() != before
+        return result
+
+    def for_each(
+        self, work: Callable[[int, Array], T], out: Array, audited: Sequence[int]
+    ) -> list[T]:
+        # Only with deterministic algorithms does a GPU give the same bits twice.
+        repeats = self._device == "cpu" or torch.are_deterministic_algorithms_enabled()
+        return self._side_by_side.run(work, out, audited if repeats else (), self._threads)
 
     def batch_loss(self, x: Array, batch: Batch) -> float:
         return self._gradients.loss(x, batch, self._device)
@@ -119,17 +169,22 @@ class TorchObjective(Objective):
 
     def named_parameters(self, x: Array, data: Dataset | None) -> dict[str, Any]:
         assert data is not None
-        return {name: _storable(entry) for name, entry in self._at(x, data).state.items()}
+        named = self._scoring.learner.blueprint.skeleton.named_parameters(remove_duplicate=False)
+        trained = {name for name, parameter in named if parameter.requires_grad}
+        state = self._at(x, data).state
+        return {name: _storable(entry, name in trained) for name, entry in state.items()}
 
     def _at(self, x: Array, data: Dataset) -> Scorer:
         if self._scorer is None or self._scorer.x is not x:
-            # A driver without a GPU still scores what a cluster's GPUs trained.
-            device = self._device if self._device == "cpu" or torch.cuda.is_available() else "cpu"
             width = 1 if self._scored_alone else self._threads
-            self._scorer = Scorer(self._scoring, x, data.train, device, width)
+            self._scorer = Scorer(self._scoring, x, data.train, usable(self._device), width)
         return self._scorer
 
 
-def _storable(entry: Any) -> Any:
-    dense = isinstance(entry, Tensor) and entry.layout == torch.strided
-    return entry.cpu().contiguous().numpy() if dense else entry
+def _storable(entry: Any, trained: bool) -> Any:
+    if not isinstance(entry, Tensor):
+        return entry
+    entry = entry.cpu()
+    if not trained and is_worth_sharing(entry):
+        return Frozen.of(entry)
+    return plain_values(entry) if entry.layout == torch.strided else entry

@@ -63,6 +63,41 @@ def trace(replica: Replica, call: Call) -> Trace:
         return Trace(call, recorder.steps, loss, stateless=_state(replica) == before)
 
 
+def is_compiled(model: nn.Module) -> bool:
+    """Such a model is not traced, since torch.compile would compile it again for each watcher."""
+    return any(
+        type(layer).__module__.startswith("torch._dynamo")
+        or getattr(layer, "_compiled_call_impl", None) is not None
+        for layer in model.modules()
+    )
+
+
+def computes_in_half(replica: Replica, call: Call) -> bool:
+    """Whether any part of a step is in half precision, by its weights or through autocast."""
+    if any(map(_is_half, replica.model.parameters())):
+        return True
+    watcher = _HalfWatcher()
+    if not is_compiled(replica.model):
+        with replica.learner.scoring(), watcher:
+            replica.loss_of(call)
+    return watcher.seen
+
+
+class _HalfWatcher(TorchFunctionMode):
+    seen = False
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        result = func(*args, **kwargs or {})
+        self.seen = self.seen or _is_half(result)
+        return result
+
+
+def _is_half(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16)
+
+
 def _state(replica: Replica) -> object:
     """Whatever could send the next call down another branch, as far as it can be seen."""
     parts = [*replica.model.modules(), replica.criterion]

@@ -1,7 +1,6 @@
 """What a model and its loss do besides computing: what must be allowed for, and what cannot be."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +10,14 @@ from torch import Tensor, nn
 from byzantine_sim.data import draws, nests
 from byzantine_sim.data.assembly import describe_gap
 from byzantine_sim.data.dataset import Dataset, Samples
+from byzantine_sim.numerics.vectors import Array
+from byzantine_sim.workers.problems.pytorch.copying import hooks_of
 from byzantine_sim.workers.problems.pytorch.replica import (
     Learner,
     Replica,
     batch_norms,
-    nodes_behind,
+    flattened,
+    parameters_behind,
 )
 
 
@@ -27,38 +29,47 @@ class ModelTraits(NamedTuple):
     untrained: bool  # whether the loss depends on parameters that are not the model's
     counter: str  # a whole-number attribute that each call changes, if there is one
     lone_failure: str  # what goes wrong with a batch of one sample, if anything
+    rewritten: str  # a trainable parameter that a step changes, if there is one
+    unreached: tuple[str, ...]  # the trainable parameters that get no gradient
 
 
 def vet(learner: Learner, original: nn.Module, probe: Samples, data: Dataset) -> ModelTraits:
     """Raises ValueError where workers would not do what one plain loop does."""
     originals = tuple(original.parameters())
     replica, called = Replica(learner, shared=originals), set()
+    start = flattened(replica.parameters)
     watch = nn.modules.module.register_module_forward_pre_hook(lambda layer, _: called.add(layer))
     counts = _whole_numbers(replica)
     with watch, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Using `torch.compile")  # which minds the watch
-        loss, random = _step(replica, probe)
+        loss, _, random = _step(replica, probe)
     changed = (name for name, n in _whole_numbers(replica).items() if counts.get(name, n) != n)
     counter = next(changed, "")
-    foreign = set(_leaves_behind(loss)) - set(replica.parameters)
+    foreign = set(parameters_behind(loss)) - set(replica.parameters)
     if foreign & set(originals):
         raise ValueError(
             "the loss reaches the parameters of the model that you passed, and each worker trains "
             "a copy. Write it as loss(outputs, targets, model), and use that model"
         )
-    _refuse_changed_state(learner.model, replica.model)
+    _refuse_changed_state(Replica(learner).model, replica.model)
+    rewritten = rewritten_parameter(replica, start) or _renormed_embedding(replica.model)
+    named = replica.model.named_parameters()
+    unreached = tuple(name for name, p in named if p.requires_grad and p.grad is None)
+    replica.load(start)
     for again, cause in (Replica(learner), _OWN_GENERATOR), (replica, _CARRIES_STATE):
-        if not loss.isclose(_step(again, probe)[0], rtol=1e-6, atol=0, equal_nan=True):
+        rounding = 1e-6 if replica.device == "cpu" else 1e-3  # a GPU may sum in any order
+        if not loss.isclose(_step(again, probe)[0], rtol=rounding, atol=0, equal_nan=True):
             raise ValueError(f"the model gave two losses for one batch and seed. {cause}")
-    _refuse_gaps(replica, data)
+    _refuse_gaps(replica, data, len(probe))
     layers = list(replica.model.modules())
-    hooked = any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers)
-    hooked = hooked or any(parameter._backward_hooks for parameter in replica.parameters)
+    hooked = any(each._forward_hooks or each._forward_pre_hooks for each in layers)
+    hooked = hooked or any(layer._backward_hooks or layer._backward_pre_hooks for layer in layers)
+    hooked = hooked or any(any(hooks_of(parameter)) for parameter in replica.parameters)
     if isinstance(replica.criterion, nn.Module):
         called -= set(replica.criterion.modules())
     others = (type(layer).__module__ for layer in called - set(layers))
     return ModelTraits(
-        random=random,
+        random=random or learner.device != "cpu",  # draws on a GPU are not watched
         shares=hooked
         or _has_state(learner.loss)
         or any(m != nn.MSELoss.__module__ for m in others),
@@ -67,6 +78,23 @@ def vet(learner: Learner, original: nn.Module, probe: Samples, data: Dataset) ->
         untrained=bool(foreign),
         counter=counter,
         lone_failure=_lone_failure(replica, probe),
+        rewritten=rewritten,
+        unreached=unreached,
+    )
+
+
+def rewritten_parameter(replica: Replica, x: Array) -> str:
+    """The name of a trainable parameter that no longer has its value in ``x``, if there is one."""
+    named = (pair for pair in replica.model.named_parameters() if pair[1].requires_grad)
+    pieces = zip(named, replica.pieces(x), strict=False)
+    return next((name for (name, now), loaded in pieces if not _same(now, loaded)), "")
+
+
+def why_not_by_gradient(rewritten: str) -> str:
+    return (
+        f"the model's parameter {rewritten} changes in forward or backward, and a gradient does "
+        'not carry that change. Set workers.optimizer = "torch.optim:SGD", with which a worker '
+        "sends all that has changed."
     )
 
 
@@ -80,18 +108,22 @@ _CARRIES_STATE = (
 )
 
 
-def _step(replica: Replica, samples: Samples) -> tuple[Tensor, bool]:
-    """The loss in training, and whether it took random numbers once the batch was made."""
-    with draws.seeded(0):
+def _step(replica: Replica, samples: Samples) -> tuple[Tensor, Tensor, bool]:
+    """The loss in training, its gradient, and whether those took random numbers."""
+    with replica.seeded(0):
         call = replica.call(samples.x, samples.y)
         before = draws.position()
-        return replica.loss_of(call), draws.position() != before
+        loss = replica.loss_of(call)
+        return loss, replica.differentiate(loss), draws.position() != before
 
 
-def _leaves_behind(loss: Tensor) -> Iterator[Tensor]:
-    for node in nodes_behind(loss):
-        if isinstance(getattr(node, "variable", None), nn.Parameter):
-            yield node.variable
+def _renormed_embedding(model: nn.Module) -> str:
+    """It rewrites a row only once that is too long, which need not happen on a probe."""
+    for path, layer in model.named_modules():
+        is_embedding = isinstance(layer, nn.Embedding | nn.EmbeddingBag)
+        if is_embedding and layer.max_norm and layer.weight.requires_grad:
+            return f"{path}.weight, of an embedding with a max_norm,".lstrip(".")
+    return ""
 
 
 def _whole_numbers(replica: Replica) -> dict[str, int]:
@@ -115,19 +147,21 @@ def _has_state(loss: Any) -> bool:
 def _refuse_changed_state(fresh: nn.Module, used: nn.Module) -> None:
     recomputed = batch_norms(fresh)
     for (path, before), after in zip(fresh.named_modules(), used.modules(), strict=True):
-        if getattr(before, "max_norm", None) and isinstance(before, nn.Embedding | nn.EmbeddingBag):
+        is_embedding = isinstance(before, nn.Embedding | nn.EmbeddingBag)
+        if is_embedding and before.max_norm and not before.weight.requires_grad:
             raise ValueError(
-                f"the embedding {path} has a max_norm, and so rewrites its weights in forward. "
-                "Only gradients travel: normalise its outputs instead"
+                f"the frozen embedding {path} has a max_norm, and so rewrites its weights in "
+                "forward. Frozen weights do not travel: normalise its outputs instead"
             )
         for kind, listed in ("buffer", "named_buffers"), ("parameter", "named_parameters"):
             now = dict(getattr(after, listed)(recurse=False))
             for name, tensor in getattr(before, listed)(recurse=False):
-                if before not in recomputed and not _same(tensor, now[name]):
+                stays = not (tensor.requires_grad or before in recomputed)
+                if stays and not _same(tensor, now[name]):
                     raise ValueError(
                         f"the model's {kind} {f'{path}.{name}'.lstrip('.')} changes in forward. "
-                        "Only gradients travel, and only BatchNorm's statistics can be recomputed. "
-                        "Freeze that layer with .eval(), or use one without such state"
+                        "Only trainable parameters travel, and only BatchNorm's statistics can be "
+                        "recomputed. Freeze that layer with .eval(), or use one without such state"
                     )
     for name, entry in fresh.state_dict().items():
         if not all(isinstance(v, Tensor | str | int | float | None) for v in nests.leaves(entry)):
@@ -143,14 +177,15 @@ def _same(a: Tensor, b: Tensor) -> bool:
     return a.shape == b.shape and bool(((a == b) | ((a != a) & (b != b))).all())
 
 
-def _refuse_gaps(replica: Replica, data: Dataset) -> None:
+def _refuse_gaps(replica: Replica, data: Dataset, most: int) -> None:
     """A value that is not finite is the model's to deal with. It must show that it does."""
     for suffix, part in ("", data.train), ("_test", data.test):
         for name, values in (("x", part.x), ("y", part.y)) if part else ():
             floats = isinstance(values, np.ndarray) and values.dtype.kind == "f"
             if part and floats and (gap := describe_gap(values, name + suffix)):
-                loss, _ = _step(replica, part.take(np.array([gap[0], 0, len(part) - 1])))
-                if not (loss.isfinite() and replica.differentiate(loss).isfinite().all()):
+                rows = np.array([gap[0], 0, len(part) - 1])[:most]
+                loss, gradient, _ = _step(replica, part.take(rows))
+                if not (loss.isfinite() and gradient.isfinite().all()):
                     raise ValueError(
                         f"in the data, {gap[1]}. Mend or remove the sample, or for a table set "
                         "data.missing"
