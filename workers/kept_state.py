@@ -66,7 +66,9 @@ def _copied(value: Any, copy_tensor: Callable[[Any], Any], where: str) -> Any:
     if kind in (dict, OrderedDict, Counter) or (
         kind is defaultdict and value.default_factory in _FACTORIES
     ):
-        table = defaultdict(value.default_factory) if kind is defaultdict else kind()
+        table: dict[Any, Any] = (
+            defaultdict(value.default_factory) if kind is defaultdict else kind()
+        )
         for key, item in value.items():
             plain_key = _copied(key, _refuse_as_key, f"a key of {where}")
             table[plain_key] = _copied(item, copy_tensor, f"{where}[{key!r}]")

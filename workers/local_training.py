@@ -134,7 +134,7 @@ class Training(WorkerStage):
             at, gradients = x if x.ndim == 1 else x[rows], out[rows]
             self.objective.gradients(at, batch, gradients)
             if now.audited is not None:
-                for row in np.flatnonzero(batch.workers == now.audited):
+                for row in np.flatnonzero(batch.workers == now.audited).tolist():
                     own = at if x.ndim == 1 else at[row]
                     self.objective.audit(own, batch.of_one(row), gradients[row])
         if now.mask is not None:

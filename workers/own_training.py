@@ -86,7 +86,7 @@ class OwnTraining(Training):
             update /= rate
         else:  # no multiple of the change would be right, and the master stands still anyway
             update.fill(0)
-        return {"own": own, "algorithm": correction and correction.finish(update, out)}
+        return {"own": own, "algorithm": correction.finish(update, out) if correction else None}
 
     def _corrected(
         self, start: Array, correction: Correction | None, gradient: Array, w: Array

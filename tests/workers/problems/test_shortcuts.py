@@ -15,6 +15,7 @@ from torch.utils.data import TensorDataset
 
 from byzantine_sim.scenario import limits
 from byzantine_sim.workers.problems.pytorch import shortcuts
+from byzantine_sim.workers.problems.pytorch.copying import Blueprint
 from byzantine_sim.workers.problems.pytorch.dense import chain_gradients
 from byzantine_sim.workers.problems.pytorch.feed import Call, Feed
 from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica, flattened
@@ -240,7 +241,7 @@ def test_any_chain_has_autograds_gradient(layers, size, seed):
         model.extend([nn.Linear(width, outputs, bias, dtype=torch.float64), activation()])
         width = outputs
     x, y = torch.randn(size, 4, dtype=torch.float64), torch.randint(width, (size,))
-    replica = Replica(Learner(model, MEAN, Feed(given=None, labels=None, collate=None)))
+    replica = Replica(Learner(Blueprint(model), MEAN, Feed(given=None, labels=None, collate=None)))
     chain = chain_in(trace(replica, Call((x,), {}, y)), replica.parameters)
     start = flattened(replica.parameters)
     out = np.full((1, len(start)), np.nan)

@@ -101,10 +101,10 @@ class Reading(NamedTuple):
                 return None
             scores = scores.transpose(0, 1)
         if labels.numel() == len(labels) == len(scores):
-            return scores.reshape(len(labels), -1)
+            return torch.reshape(scores, (len(labels), -1))
         if self.threshold is not None or scores.ndim < 2:
             return None  # of several yes-or-no targets a sample, there is no one accuracy
-        rows = scores.movedim(self.axis, -1).flatten(end_dim=-2)
+        rows: Tensor = scores.movedim(self.axis, -1).flatten(end_dim=-2)
         return rows if len(rows) == labels.numel() else None
 
 

@@ -1,9 +1,8 @@
 """Copies of a module that behave as it does, and share nothing with it that they could change."""
 
 import copy
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from itertools import chain, combinations
+from collections.abc import Mapping
+from itertools import chain
 from types import CellType, FunctionType
 from typing import Any, TypeVar
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from byzantine_sim.workers.problems.pytorch.aliases import aliases_in
 from byzantine_sim.workers.problems.pytorch.frozen import Frozen, is_worth_sharing
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -30,13 +30,18 @@ class Blueprint:
         large = {name: each for name, each in _tensors(model).items() if is_worth_sharing(each)}
         self._frozen = {} if scripted else {name: Frozen.of(each) for name, each in large.items()}
         gaps = {name: torch.empty(0, dtype=large[name].dtype) for name in self._frozen}
+        self._aliases = aliases_in(model)
         self.skeleton = copied(model, values=gaps).cpu()
         self.frozen_bytes = sum(large[name].nbytes for name in self._frozen)
 
     def build(self, device: str = "cpu") -> nn.Module:
         values = {name: frozen.tensor(device) for name, frozen in self._frozen.items()}
         model = copied(self.skeleton, values=values)
-        return model if device == "cpu" else model.to(device)
+        if device != "cpu":
+            model.to(device)
+        for alias in self._aliases:
+            alias.restore(model)
+        return model
 
 
 class _Detaching(TorchFunctionMode):
@@ -92,48 +97,8 @@ def add_hooks(parameter: Tensor, before: list[Any], after: list[Any]) -> None:
         parameter.register_post_accumulate_grad_hook(hook)  # type: ignore[no-untyped-call]
 
 
-def shared_memory(model: nn.Module) -> tuple[str, str] | None:
-    """The names of a trainable parameter and of another tensor that lie in the same memory.
-
-    No copy of the model would keep them together.
-    """
-    by_storage: dict[int, dict[int, tuple[str, Tensor]]] = defaultdict(dict)
-    for name, tensor in chain(_tensors(model).items(), _attributes(model)):
-        plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
-        if plain and tensor.is_leaf and tensor.numel() and not tensor.is_nested:
-            by_storage[tensor.untyped_storage()._cdata].setdefault(id(tensor), (name, tensor))
-    for together in by_storage.values():
-        for (a, first), (b, second) in combinations(together.values(), 2):
-            if (first.requires_grad or second.requires_grad) and _overlap(first, second):
-                return a, b
-    return None
-
-
 def _tensors(module: nn.Module) -> dict[str, Tensor]:
     return dict(chain(module.named_parameters(), module.named_buffers()))
-
-
-def _attributes(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
-    for path, layer in module.named_modules():
-        for name, value in vars(layer).items():
-            if isinstance(value, Tensor):
-                yield f"{path}.{name}".lstrip("."), value
-
-
-def _overlap(first: Tensor, second: Tensor) -> bool:
-    """Parameters may also lie side by side, as after ``vector_to_parameters``."""
-    (a, a_end), (b, b_end) = _extent(first), _extent(second)
-    if a_end <= b or b_end <= a:
-        return False
-    marks = torch.zeros(max(a_end, b_end), dtype=torch.bool)
-    marks.as_strided(first.shape, first.stride(), a).fill_(True)
-    return bool(marks.as_strided(second.shape, second.stride(), b).any())
-
-
-def _extent(tensor: Tensor) -> tuple[int, int]:
-    start = int(tensor.storage_offset())
-    steps = zip(tensor.shape, tensor.stride(), strict=True)
-    return start, start + 1 + sum((size - 1) * stride for size, stride in steps)
 
 
 def _copy_trappings(original: Tensor, clone: Tensor, memo: dict[int, Any]) -> None:

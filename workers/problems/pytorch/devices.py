@@ -33,7 +33,7 @@ def moved(nest: Any, device: str) -> Any:
     if device == "cpu":
         return nest
     if isinstance(nest, Tensor | PackedSequence):  # the latter knows which part must stay
-        return nest.to(device)
+        return nest.to(torch.device(device))
     if isinstance(nest, tuple | list):
         items = [moved(item, device) for item in nest]
         return type(nest)(*items) if hasattr(nest, "_fields") else type(nest)(items)

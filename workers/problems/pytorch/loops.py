@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -73,7 +74,7 @@ class LocalBatches:
         """For each batch, a function that computes the model's loss on it."""
         replica = self._replica
         calls: Iterator[Call] = self._each(lambda x, y: replica.call(x, y, steady=False))
-        return (lambda call=call: replica.loss_of(call) for call in calls)  # type: ignore[misc]
+        return (partial(replica.loss_of, call) for call in calls)
 
     def _each(self, make: Callable[[Any, Array], Any]) -> Iterator[Any]:
         for batch in self._lesson.batches():

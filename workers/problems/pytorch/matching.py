@@ -20,7 +20,8 @@ from byzantine_sim.data import draws, nests
 from byzantine_sim.data.dataset import Dataset, Samples
 from byzantine_sim.workers.problems.losses import CrossEntropy, SquaredError
 from byzantine_sim.workers.problems.pytorch.accuracy import Reading
-from byzantine_sim.workers.problems.pytorch.copying import Blueprint, shared_memory
+from byzantine_sim.workers.problems.pytorch.aliases import SharedMemoryError
+from byzantine_sim.workers.problems.pytorch.copying import Blueprint
 from byzantine_sim.workers.problems.pytorch.devices import placing, usable
 from byzantine_sim.workers.problems.pytorch.feed import Feed, Passing, are_whole, is_several
 from byzantine_sim.workers.problems.pytorch.probes import Probe
@@ -136,14 +137,10 @@ def _instantiate(maker: Any, inputs: Any, outputs: int) -> nn.Module:
 
 
 def _prepared(original: nn.Module) -> Blueprint:
-    if names := shared_memory(original):
-        raise ValueError(
-            f"the model's {names[0]} and {names[1]} share their memory without being one "
-            "Parameter, and each would travel by itself. Tie them as in b.weight = a.weight, or "
-            "take the view in forward, as in F.linear(x, a.weight.t())"
-        )
     try:
         model = Blueprint(original).build()
+    except SharedMemoryError:
+        raise
     except Exception as error:
         raise ValueError(
             f"every worker needs a copy of the model, and copying it raised {error!r}. Make that "

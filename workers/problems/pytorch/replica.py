@@ -39,7 +39,7 @@ class Learner:
 
     def scoring(self) -> AbstractContextManager[Any]:
         """The context in which the model is scored."""
-        return torch.enable_grad() if self.scores_with_grad else torch.no_grad()  # type: ignore[no-untyped-call]
+        return torch.enable_grad() if self.scores_with_grad else torch.no_grad()
 
 
 class Replica:
@@ -57,7 +57,6 @@ class Replica:
         self.gives_model = _takes_model(loss)
         self._with_model = {"model": self.model} if self.gives_model else {}
         self.parameters = trainable(self.model)
-        self._sizes = [parameter.numel() for parameter in self.parameters]
         self._confined: bool | None = None  # see `differentiate`
 
     @torch.no_grad()
@@ -67,7 +66,8 @@ class Replica:
 
     def pieces(self, vector: Array) -> list[Tensor]:
         """A copy of a flat vector on the device, cut into the shapes of the parameters."""
-        flat = moved(torch.from_numpy(vector.copy()), self.device).split(self._sizes)
+        sizes = [parameter.numel() for parameter in self.parameters]
+        flat = moved(torch.from_numpy(vector.copy()), self.device).split(sizes)
         return [piece.view(p.shape) for piece, p in zip(flat, self.parameters, strict=True)]
 
     def call(self, x: Any, y: Array, steady: bool = True) -> Call:

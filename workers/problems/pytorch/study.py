@@ -8,6 +8,7 @@ from torch import Tensor
 from byzantine_sim.data import draws, nests
 from byzantine_sim.data.dataset import Dataset, Samples
 from byzantine_sim.numerics.layers import Layer, laid_out
+from byzantine_sim.workers.problems.base import Pooling
 from byzantine_sim.workers.problems.losses import LOSSES
 from byzantine_sim.workers.problems.models import MODELS
 from byzantine_sim.workers.problems.predictions import NoPrediction
@@ -77,7 +78,7 @@ class Study:
             ignored = tuple(index for index, ignores in enumerate(asked) if ignores)
         if traits.lone_failure:
             most = max(most, _LEAST_WITHOUT_LONE_PARTS)
-        stated = problem.reduction or ("mean" if all_ours else None)
+        stated: Pooling | None = problem.reduction or ("mean" if all_ours else None)
         scoring = Scoring(
             learner=learner,
             reduction=reduction_of(learner, data, most, stated),
