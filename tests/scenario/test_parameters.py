@@ -32,6 +32,9 @@ CHOSEN = {  # for fields that are annotated as Any
     "data.x_test": [[[5.0, 6.0]]],
     "data.y_test": [["b"]],
     "data.train": ["a stand-in, so that the other parameters of torch-dataset can be tried"],
+    "problem.predict": ["argmax", {"name": "threshold", "at": 0.5}],
+    "workers.train": ["mine:train", {"name": "mine:train", "clip": 1.5}],
+    "workers.optimizer": ["adamw", {"name": "torch.optim:SGD", "lr": 0.1, "keep_state": True}],
     "metrics.own": [{"f1": "mine:f1"}],
     "data.frame": ["a stand-in, so that the other parameters of frame can be tried"],
 }

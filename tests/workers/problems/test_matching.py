@@ -57,7 +57,7 @@ def test_only_what_would_fail_is_changed_and_the_run_says_so(
     torch.testing.assert_close(trial.state_dict(), model.state_dict())
     assert trial.classes == classes
     if note is None:
-        assert "note" not in trial.summary
+        assert trial.summary["note"].startswith("Assumed:")  # which comes after any change
     else:
         assert re.search(note, trial.summary["note"])
 

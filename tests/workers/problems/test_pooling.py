@@ -129,4 +129,4 @@ def test_the_kinks_of_a_deep_network_do_not_make_a_mean_anything_else(train):
     layers = [nn.Conv2d(1, 16, 3), nn.ReLU(), nn.MaxPool2d(2), nn.Conv2d(16, 32, 3), nn.ReLU()]
     model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(800, 3))
     trial = train(model, (torch.randn(N, 1, 16, 16), SORTED), CE(), rounds=1)
-    assert "note" not in trial.summary
+    assert trial.summary["note"].startswith("Assumed: the loss is a mean")

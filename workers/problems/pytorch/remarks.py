@@ -42,7 +42,8 @@ def _guesses(study: Study, problem: Any) -> Iterator[tuple[str, str]]:
     if problem.reduction is None and type(problem.loss) not in LOSSES.values():
         yield "problem.reduction", _POOLED[study.scoring.reduction.pooling]
     if problem.predict is None and problem.classify is not False:
-        yield "problem.predict", str(study.scoring.reading or "the outputs name no class")
+        reading = study.scoring.reading if study.predicts else "the outputs name no class"
+        yield "problem.predict", str(reading)
 
 
 def _changes(fit: Fit, data: Dataset) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """All that is found out about a model, its loss and its samples before a run."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -40,6 +41,7 @@ class Study:
     as_indices: bool  # whether the loss gets each label as the index of its class
     ignored: tuple[int, ...]  # the classes that the loss leaves out
     collate_draws: bool
+    predicts: bool  # whether the probe has an accuracy
 
     @classmethod
     def of(cls, problem: Any, data: Dataset, seed: int) -> Self:
@@ -66,6 +68,7 @@ class Study:
         outputs, targets = found.probe.outputs(run)
         random = traits.random or draws.position() != before
         reading, masked = _reading(problem, replica, outputs, targets)
+        right = reading.tally(replica, outputs, targets, False)[0] if reading else math.nan
         our_model = type(problem.model) in MODELS.values()
         our_loss = type(problem.loss) in LOSSES.values()
         as_indices = learner.feed.numbered or data.labels == list(range(len(data.classes or ())))
@@ -102,6 +105,7 @@ class Study:
             as_indices=as_indices,
             ignored=ignored,
             collate_draws=collate_draws,
+            predicts=not math.isnan(right),
         )
 
     @property
@@ -122,9 +126,7 @@ def _reading(
         return find_reading(replica, outputs, targets, bool(problem.classify))
     if problem.predict is None or isinstance(problem.predict, NoPrediction):
         return None, False
-    stated = StatedPrediction(problem.predict)
-    stated.tally(replica, outputs, targets, True)  # so that a mistake shows before the run
-    return stated, True
+    return StatedPrediction(problem.predict), True
 
 
 def _detached(leaf: Any) -> Any:
