@@ -136,9 +136,10 @@ def _shuffled_classes(
 ) -> list[Array]:
     """The samples of each class that occurs, in random order."""
     if dataset.classes is None:
-        raise ValueError(
-            f"{name} splits by class, and this data has no classes. Use iid or by-column."
-        )
+        message = f"{name} splits by class, and this data has no classes. Use iid or by-column."
+        if dataset.lazy:
+            message += " If one field of a sample is a whole-number label, name it in data.label."
+        raise ValueError(message)
     _check_count(count, len(dataset.train), "samples")
     groups = _group(dataset.train.y, len(dataset.classes))
     return [rng.permutation(members) for members in groups if len(members)]

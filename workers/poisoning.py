@@ -65,10 +65,10 @@ class Poisoning:
         picks = np.flatnonzero(x.marks[:, 0]).tolist() if self.parts else []
         if not picks:
             return samples
-        inputs = [nests.copied(nests.split(samples[i])[0]) for i in picks]
+        inputs = [nests.copied(nests.split(samples[i], x.label)[0]) for i in picks]
         stamped = dict(zip(picks, self._stamped(inputs, x.marks[0, 1], x.places), strict=True))
         return [
-            nests.with_inputs(sample, stamped[i]) if i in stamped else sample
+            nests.with_inputs(sample, stamped[i], x.label) if i in stamped else sample
             for i, sample in enumerate(samples)
         ]
 
@@ -80,10 +80,15 @@ class Poisoning:
         return inputs
 
 
+def stamp_field(stamp: Stamp, field: nests.Field, inputs: Any) -> Any:
+    """Stamp one of a sample's several inputs."""
+    return nests.with_fields(inputs, {field: stamp(inputs[field])})
+
+
 def inputs_of(samples: Samples) -> list[Any]:
     """Each sample's, as a stamp gets or leaves them."""
     if isinstance(samples.x, Lazy):
-        return [nests.split(sample)[0] for sample in samples.x.read(steady=True)]
+        return [nests.split(each, samples.x.label)[0] for each in samples.x.read(steady=True)]
     return list(samples.x)
 
 

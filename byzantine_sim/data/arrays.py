@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from byzantine_sim.data.assembly import as_array, assemble
+from byzantine_sim.data.assembly import as_array, assemble, half_type, with_given
 from byzantine_sim.data.dataset import DataError, Dataset, Request, naming, unreadable
 from byzantine_sim.data.source import OwnSource, refuse_owners
 from byzantine_sim.data.tables.fitting import fit_columns
@@ -78,13 +78,18 @@ class Arrays(OwnSource):
         given = {"x": self.x, "y": self.y, "x_test": self.x_test, "y_test": self.y_test}
         arrays = {name: as_array(value, name) for name, value in given.items() if value is not None}
         try:
-            return assemble(arrays, request, self.labels)
+            dataset = assemble(arrays, request, self.labels)
         except DataError as error:
             if not (hasattr(self.x, "columns") and re.match(r"[xy](_test)?\[", str(error))):
                 raise
             raise DataError(
                 f'{error} For text, set data.categories = "one-hot"; for gaps, data.missing.'
             ) from None
+        return with_given(
+            dataset,
+            half_inputs=half_type(x for x in (self.x, self.x_test) if x is not None),
+            half_targets=half_type(y for y in (self.y, self.y_test) if y is not None),
+        )
 
     def fitted(self, dataset: Dataset) -> Dataset:
         return fit_columns(dataset)

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -32,6 +32,19 @@ def as_array(value: Any, name: str) -> Array:
     except (ValueError, TypeError, RuntimeError) as error:
         raise DataError(f"{name} is not a rectangular array of values: {error}") from None
     return array
+
+
+def half_type(values: Iterable[Any]) -> str | None:
+    """The name of the half-precision type that all of these tensors have, if there is one."""
+    types = {str(getattr(value, "dtype", None)) for value in values}
+    return next((name for name in ("float16", "bfloat16") if types == {f"torch.{name}"}), None)
+
+
+def with_given(dataset: Dataset, **form: Any) -> Dataset:
+    """Record more of the form in which the samples were given, if a torch model will want it."""
+    if dataset.given is None:
+        return dataset
+    return replace(dataset, given=dataset.given._replace(**form))
 
 
 def assemble(arrays: Mapping[str, Any], request: Request, labels: Labels | None) -> Dataset:

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from byzantine_sim.data.lazy import Lazy
+from byzantine_sim.data.nests import Field
 from byzantine_sim.data.pixels import Pixels
 from byzantine_sim.numerics.vectors import Array
 
@@ -62,6 +63,20 @@ class Given(NamedTuple):
     flat: bool  # whether a sample's features are one number, which x holds as a row of one
     target_dtype: np.dtype[Any]
     target_shape: tuple[int, ...]
+    # Half-precision tensors are held as float32. These name the type that they had in torch.
+    half_inputs: str | None = None
+    half_targets: str | None = None
+    label: Field | None = None  # the field of a sample that data.label states
+    batch_label: Field | None = None  # the field of a batch in which problem.collate puts that
+    pair_names: tuple[str, ...] = ()  # of the two fields, if samples in arrays were named tuples
+
+
+class Collation(NamedTuple):
+    """What follows if problem.collate does not make its targets from the samples' labels."""
+
+    against_poisoning: str = ""  # why the labels cannot be poisoned, if they cannot
+    against_partitions: str = ""  # why the samples cannot be shared out by class, if they cannot
+    names_outputs: bool = False  # whether the classes are those of the targets all the same
 
 
 @dataclass(frozen=True)
@@ -74,9 +89,11 @@ class Dataset:
     images: bool = False  # x holds raw uint8 pixels of shape (N, channels, height, width)
     digest: str = ""  # SHA-256 of the values as read, the same however the file was saved
     note: str = ""  # what the user should be told, such as an improvised test split
+    assumed: str = ""  # what was guessed and could be stated, as a clause of a sentence
     doubts: tuple[str, ...] = ()  # the parts of the note that hold only if the targets are classes
     numeric_classes: bool = False  # whether the classes' names stand for whole numbers
     given: Given | None = None  # None for tables and public sets, which have no form of the user's
+    collation: Collation | None = None  # None if the labels are the targets, as they usually are
     pixels: Pixels | None = None  # of images that have been converted
     root: Samples | None = None  # set aside for the master
     validation: Samples | None = None  # set aside for choosing and stopping

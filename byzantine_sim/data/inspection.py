@@ -2,9 +2,10 @@
 
 import hashlib
 import itertools
+import json
 import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,8 +13,9 @@ import numpy as np
 import psutil
 
 from byzantine_sim.data import draws, nests
-from byzantine_sim.data.assembly import as_array
+from byzantine_sim.data.assembly import as_array, half_type
 from byzantine_sim.data.dataset import DataError
+from byzantine_sim.data.nests import Field
 from byzantine_sim.numerics.vectors import Array
 
 MAX_HELD_BYTES = 8 * 2**30  # also what stops an endless IterableDataset
@@ -21,12 +23,14 @@ _READ_TWICE = 16
 
 
 class Part:
-    """One Dataset, and what messages call it."""
+    """One Dataset, and what messages call it. ``label`` is the field that data.label states."""
 
-    def __init__(self, name: str, dataset: Any) -> None:
+    example: Any  # the first sample, once the Dataset has been read through
+
+    def __init__(self, name: str, dataset: Any, label: Field | None = None) -> None:
         from torch.utils.data import DataLoader, IterableDataset
 
-        self.name, self.dataset = name, dataset
+        self.name, self.dataset, self.label = name, dataset, label
         self.is_stream = isinstance(dataset, IterableDataset)
         indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
         if not (self.is_stream or indexed) or isinstance(dataset, str | dict):
@@ -39,8 +43,11 @@ class Part:
         """Each sample after its place. The first is the one that was looked at beforehand."""
         first, rest = self._reading
         del self._reading
-        yield f"{self.name}[0]", first
-        yield from rest
+        self.example = first
+        for where, sample in itertools.chain([(f"{self.name}[0]", first)], rest):
+            if self.label is not None and not nests.has_target(sample, self.label):
+                raise _no_such_field(where, sample, self.label)
+            yield where, sample
 
     @property
     def first(self) -> Any:
@@ -50,7 +57,7 @@ class Part:
         """Whether the first sample is one array of real numbers, and a target like it or a text."""
         if not isinstance(self.first, tuple | list) or len(self.first) != 2:
             return False
-        features, target = self.first
+        features, target = nests.split(self.first, self.label)
         return _is_plain(features) and (_is_plain(target) or isinstance(target, str))
 
     @cached_property
@@ -78,21 +85,30 @@ class Survey(NamedTuple):
     drew: bool  # whether reading drew random numbers
 
 
+class Stacked(NamedTuple):
+    x: Array
+    y: Array
+    sizes: list[int]  # how many samples each part has
+    half_inputs: str | None  # as in Given
+    half_targets: str | None
+
+
 def fit_in_memory(parts: Sequence[Part]) -> bool:
     """Going by the first sample. Held data is copied twice on its way to the workers."""
     size = _bytes(parts[0].first) * sum(len(part.dataset) for part in parts if not part.is_stream)
     return size <= min(MAX_HELD_BYTES, psutil.virtual_memory().total // 4)
 
 
-def stacked(parts: Sequence[Part], any_targets: bool) -> tuple[Array, Array, list[int]]:
-    """All features, all targets, and how many samples each part has."""
+def stacked(parts: Sequence[Part], any_targets: bool) -> Stacked:
+    """Copy all features into one array, and all targets into another."""
     xs: list[Array] = []
     ys: list[Array] = []
-    ends = [0]
+    ends, input_types, target_types = [0], set(), set()
     for part in parts:
-        for where, pair in part:
-            if not isinstance(pair, tuple | list) or len(pair) != 2:
-                raise DataError(f"{where} is not a (features, target) pair.")
+        for where, sample in part:
+            pair = _pair(where, sample, part.label)
+            input_types.add(half_type(pair[:1]))
+            target_types.add(half_type(pair[1:]))
             _refuse_images(where, pair)
             x, y = as_array(pair[0], where), as_array(pair[1], where)
             if y.size != 1 and not any_targets:
@@ -103,7 +119,8 @@ def stacked(parts: Sequence[Part], any_targets: bool) -> tuple[Array, Array, lis
             xs.append(x)
             ys.append(y)
         ends.append(len(xs))
-    return np.stack(xs), _column(ys), np.diff(ends).tolist()
+    halves = (types.pop() if len(types) == 1 else None for types in (input_types, target_types))
+    return Stacked(np.stack(xs), _column(ys), np.diff(ends).tolist(), *halves)
 
 
 def survey(parts: Sequence[Part], collated: bool, keep: bool) -> Survey:
@@ -122,7 +139,7 @@ def survey(parts: Sequence[Part], collated: bool, keep: bool) -> Survey:
                     raise _ragged(where, shapes, parts, usual)
             size = _absorb(digest, leaves)
             total, largest = total + size, max(largest, size)
-            labels.append(_label(sample, text=not collated))
+            labels.append(_label(sample, part.label, text=not collated))
             if keep:
                 _require_room(part, total)
                 kept.append(nests.mapped(_own_copy, sample))
@@ -146,6 +163,33 @@ def first_unrepeatable(parts: Sequence[Part]) -> str:
     return next((p.name for p in parts if not p.is_stream and digest_of(p) != digest_of(p)), "")
 
 
+def content_of(nest: Any) -> bytes:
+    """A digest of the values in a sample or a batch, by which two can be compared."""
+    digest = hashlib.sha256()
+    _absorb(digest, nests.leaves(nest))
+    return digest.digest()
+
+
+def _pair(where: str, sample: Any, label: Field | None) -> tuple[Any, Any]:
+    if len(nests.fields(sample)) != 2 or (isinstance(sample, Mapping) and label is None):
+        raise DataError(f"{where} is not a (features, target) pair.")
+    features, target = nests.split(sample, label)
+    if isinstance(sample, Mapping):
+        [features] = features.values()
+    return features, target
+
+
+def _no_such_field(where: str, sample: Any, label: Field) -> DataError:
+    fields = nests.fields(sample)
+    if isinstance(sample, Mapping):
+        has = f"has the keys {', '.join(map(repr, fields))}"
+    elif len(fields) > 1:
+        has = f"has the fields {', '.join(getattr(sample, '_fields', ())) or f'0 to {fields[-1]}'}"
+    else:
+        has = "is not a tuple, a list or a dict with several fields"
+    return DataError(f"data.label is {json.dumps(label)}, and {where} {has}.")
+
+
 def _is_array(value: Any) -> bool:
     return hasattr(value, "dtype") and hasattr(value, "shape")
 
@@ -160,8 +204,8 @@ def _is_plain(value: Any) -> bool:
     return isinstance(value, numbers.Real) or (_is_array(value) and value.dtype.kind in "biufO")
 
 
-def _label(sample: Any, text: bool) -> Array | None:
-    target = nests.split(sample)[1] if nests.has_target(sample) else None
+def _label(sample: Any, stated: Field | None, text: bool) -> Array | None:
+    target = nests.split(sample, stated)[1] if nests.has_target(sample, stated) else None
     number = isinstance(target, numbers.Real) or (
         _is_array(target) and math.prod(target.shape) == 1 and _is_plain(target)  # type: ignore[union-attr]
     )

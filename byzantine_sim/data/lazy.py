@@ -6,6 +6,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from byzantine_sim.data.draws import seed_of, seeded
+from byzantine_sim.data.nests import Field
 from byzantine_sim.numerics.vectors import Array
 
 
@@ -25,17 +26,20 @@ class Lazy:
     places: Array  # in the last axis, a sample's Dataset and its index there
     sample_bytes: int
     random: bool  # whether reading draws random numbers
+    label: Field | None = None  # the field of a sample that data.label states
     poisoning: Poisons | None = None
     marks: Array | None = None  # like places: whether a sample is poisoned, and by what part
 
     @classmethod
-    def over(cls, datasets: list[Any], sample_bytes: int, random: bool) -> Self:
+    def over(
+        cls, datasets: list[Any], sample_bytes: int, random: bool, label: Field | None = None
+    ) -> Self:
         sizes = list(map(len, datasets))
         which, index = (
             np.repeat(range(len(sizes)), sizes),
             np.concatenate(list(map(np.arange, sizes))),
         )
-        return cls(tuple(datasets), np.column_stack([which, index]), sample_bytes, random)
+        return cls(tuple(datasets), np.column_stack([which, index]), sample_bytes, random, label)
 
     def __len__(self) -> int:
         return len(self.places)

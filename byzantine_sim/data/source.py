@@ -167,6 +167,8 @@ def _standardize(dataset: Dataset) -> Dataset:
             raise DataError("data.standardize overflows: a test value is far outside the others.")
         return replace(samples, x=scaled)
 
+    if dataset.given is not None:  # the scaled values do not fit a half-precision type
+        dataset = replace(dataset, given=dataset.given._replace(half_inputs=None))
     return dataset.converted(scale)
 
 

@@ -1,12 +1,13 @@
 """The user's torch Datasets: copied into arrays where that changes nothing, and else left lazy."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from byzantine_sim.data import draws, inspection
-from byzantine_sim.data.assembly import assemble
+from byzantine_sim.data import draws, inspection, nests
+from byzantine_sim.data.assembly import assemble, with_given
 from byzantine_sim.data.dataset import DataError, Dataset, Request
 from byzantine_sim.data.inspection import Part
 from byzantine_sim.data.lazy import Lazy
@@ -19,13 +20,15 @@ _USE_GLOBAL_DRAWS = "draw from the global generator of torch, numpy.random or ra
 class TorchDataset(OwnSource):
     """Torch Datasets: one to ``train`` on, or ``clients`` with one for each worker, and optionally
     one to ``test`` on. With ``lazy`` a sample is read each time it is used, and without it once.
-    Unset, a Dataset is lazy unless a copy in memory gives the same.
+    Unset, a Dataset is lazy unless a copy in memory gives the same. ``label`` is the position or
+    the key of a sample's label, by default the last field or a key such as ``"label"``.
     """
 
     train: Any = field(default=None, repr=False)
     test: Any = field(default=None, repr=False)
     clients: Any = field(default=None, repr=False)
     lazy: bool | None = None
+    label: int | str | None = None
 
     @property
     def names_workers(self) -> bool:
@@ -39,25 +42,33 @@ class TorchDataset(OwnSource):
             if self.lazy and once:
                 raise DataError(f"data.lazy is true, and {once}.")
             if not request.as_given or self._fits_arrays(request, [*train, *test]):
-                return self._as_arrays(request, train, test, once)
+                dataset = self._as_arrays(request, train, test, once)
+                names = getattr(train[0].example, "_fields", ())
+                return with_given(dataset, label=self.label, pair_names=names)
             if self.standardize:
                 raise DataError(
                     "data.standardize needs samples that fit one array in memory. Scale these in "
                     "the Dataset itself, as transforms.Normalize does."
                 )
-            return self._as_they_are(request, train, test, once)
+            dataset = self._as_they_are(request, train, test, once)
+        # A collate function makes the targets itself, so the guess matters only for the classes.
+        if self.label is None and (dataset.classes or not request.collated):
+            dataset = replace(dataset, assumed=_guess_in_words(train[0].example))
+        return with_given(dataset, label=self.label)
 
     def _parts(self) -> tuple[list[Part], list[Part]]:
         if (self.train is None) == (self.clients is None):
             raise DataError("give either train, or clients with one Dataset for each worker.")
-        test = [] if self.test is None else [Part("test", self.test)]
+        test = [] if self.test is None else [Part("test", self.test, self.label)]
         if self.clients is None:
-            return [Part("train", self.train)], test
+            return [Part("train", self.train, self.label)], test
         if not isinstance(self.clients, list | tuple) or not self.clients:
             raise DataError("clients must be a list with one Dataset for each worker.")
         if self.samples is not None:
             raise DataError("data.samples does not go with clients. Give each a Subset.")
-        return [Part(f"clients[{i}]", each) for i, each in enumerate(self.clients)], test
+        return [
+            Part(f"clients[{i}]", each, self.label) for i, each in enumerate(self.clients)
+        ], test
 
     def _why_once(self, request: Request, parts: list[Part]) -> str:
         """Why the samples cannot be read again and again, if they cannot."""
@@ -78,11 +89,15 @@ class TorchDataset(OwnSource):
         self, request: Request, train: list[Part], test: list[Part], once: str
     ) -> Dataset:
         before, arrays = draws.position(), {}
-        arrays["x"], arrays["y"], sizes = inspection.stacked(train, request.as_given)
-        if test:
-            arrays["x_test"], arrays["y_test"], _ = inspection.stacked(test, request.as_given)
+        stacks = [inspection.stacked(parts, request.as_given) for parts in (train, test) if parts]
+        for suffix, each in zip(("", "_test"), stacks, strict=False):
+            arrays[f"x{suffix}"], arrays[f"y{suffix}"] = each.x, each.y
         drew = draws.position() != before
-        dataset = self._owned(assemble(arrays, request, self.labels), sizes)
+        dataset = self._owned(assemble(arrays, request, self.labels), stacks[0].sizes)
+        if stacks[0].half_inputs == stacks[-1].half_inputs:
+            dataset = with_given(dataset, half_inputs=stacks[0].half_inputs)
+        if stacks[0].half_targets == stacks[-1].half_targets:
+            dataset = with_given(dataset, half_targets=stacks[0].half_targets)
         if self.lazy is False:
             return dataset
         if unsteady := inspection.first_unrepeatable([*train, *test]):
@@ -93,7 +108,8 @@ class TorchDataset(OwnSource):
             return add_note(dataset, _not_augmented(once))
 
         def lazy(parts: list[Part]) -> Lazy:
-            return Lazy.over([part.dataset for part in parts], arrays["x"][0].nbytes, random=True)
+            datasets = [part.dataset for part in parts]
+            return Lazy.over(datasets, arrays["x"][0].nbytes, random=True, label=self.label)
 
         return replace(
             dataset,
@@ -115,7 +131,9 @@ class TorchDataset(OwnSource):
         labelled = all(each.labels is not None for each in found.values())
         arrays: dict[str, Any] = {}
         for suffix, each in found.items():
-            samples = Lazy.over(each.datasets, each.sample_bytes, each.drew and not keep)
+            samples = Lazy.over(
+                each.datasets, each.sample_bytes, each.drew and not keep, self.label
+            )
             arrays[f"x{suffix}"] = samples
             arrays[f"y{suffix}"] = each.labels if labelled else np.zeros(len(samples))
         if not labelled or request.collated:  # then nothing says that the last entry is a class
@@ -132,6 +150,14 @@ class TorchDataset(OwnSource):
             return dataset
         owners = np.repeat(np.arange(len(sizes)), sizes)
         return replace(dataset, train=replace(dataset.train, owners=owners))
+
+
+def _guess_in_words(sample: Any) -> str:
+    """Say which field is taken for the label. A pair leaves nothing to guess."""
+    field = nests.label_field(sample)
+    if field is not None and isinstance(sample, Mapping):
+        return f"the label is a sample's entry {field!r}"
+    return "the label is a sample's last field" if field is not None and len(sample) > 2 else ""
 
 
 def _own_generator(name: str) -> str:

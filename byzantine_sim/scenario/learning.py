@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
+from byzantine_sim.data.collation import with_collation
 from byzantine_sim.data.dataset import Dataset
 from byzantine_sim.errors import InputError, describe, located
 from byzantine_sim.link.scopes import Scope
@@ -38,6 +39,7 @@ class Task:
     shard_sizes: list[int]
     classes: int | None
     labels: list[str] | list[int] | None  # of each output, where the labels are numbered
+    against_poisoning: str  # why a change of the labels would not reach the loss, if it would not
     tested: bool
     validated: bool
     read_bytes: int  # of one sample, if samples are read as they are used
@@ -84,6 +86,7 @@ class Tasks:
         split = Split(sharing, count, settings.seed, workers.weighting, workers.sybils)
         with guarded("workers"):
             parts = split.parts(data)
+            _refuse_split_by_other_field(partition.name, split, data, parts)
         weights = split.weights(parts)
         problem = problem.within(_batch_bounds(settings, parts))
         shard_key = repr((data_key, partition.identity, count, holders, settings.seed))
@@ -112,7 +115,8 @@ class Tasks:
             sample_counts=split.sample_counts(parts),
             shard_sizes=list(map(len, parts)),
             classes=len(data.classes) if data and data.classes else None,
-            labels=data.labels if data and objective.numbers_classes else None,
+            labels=_labels_of_outputs(data, objective),
+            against_poisoning=data.collation.against_poisoning if data and data.collation else "",
             tested=data is not None and data.test is not None,
             validated=data is not None and data.validation is not None,
             read_bytes=max(data.train.x.sample_bytes, 1) if data and data.lazy else 0,
@@ -167,12 +171,17 @@ class Tasks:
         seed = settings.seed if source is None or source.component.seeded else 0
         request = problem.request(seed, getattr(partition.component, "column", None))
         origin = (source.name, _by_identity(vars(source.component))) if source else None
-        key = repr((origin, request, built.name, problem.data_settings()))
+        collate = getattr(problem, "collate", None)
+        settings_read = problem.data_settings(), built.identity.get("collate")
+        key = repr((origin, request, built.name, settings_read))
 
         def make() -> Dataset | None:
             with located("data"):
                 loaded = source.component.load(request) if source else None
             data = problem.dataset(loaded, seed)
+            if data and collate is not None:
+                with guarded("problem.collate"):
+                    data = with_collation(data, collate)
             if data and source and (share := source.component.validation):
                 with located("data"):
                     return data.with_validation(share, seed)
@@ -252,6 +261,29 @@ def _as_they_come(partition: Built, clients: int, count: int | None, data: Datas
             "data.holdout leaves a client with no sample. Lower it, or give data.test."
         )
     return ByColumn("clients")
+
+
+def _refuse_split_by_other_field(
+    name: str, split: Split, data: Dataset | None, parts: list[Array]
+) -> None:
+    """Refuse a partition that reads the labels, if they are not the classes that are trained on.
+    Whether it reads them shows when they are shuffled, also for a partition of the user's own.
+    """
+    if not (data and data.collation and data.collation.against_partitions):
+        return
+    labels = np.random.default_rng(0).permutation(data.train.y)
+    shuffled = replace(data, train=replace(data.train, y=labels))
+    if not all(map(np.array_equal, parts, split.parts(shuffled))):
+        raise InputError(
+            f"workers.partition: {name} would split by a field that does not hold the classes: "
+            f"{data.collation.against_partitions}."
+        )
+
+
+def _labels_of_outputs(data: Dataset | None, objective: Objective) -> list[str] | list[int] | None:
+    if data is None or (data.collation and not data.collation.names_outputs):
+        return None
+    return data.labels if objective.numbers_classes else None
 
 
 def _note(data: Dataset | None, objective: Objective) -> str:

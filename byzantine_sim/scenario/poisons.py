@@ -1,6 +1,7 @@
 """From an attack's settings to the poisoning of this data, and to what its success is scored on."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from byzantine_sim.scenario.components import TRIGGER, Builder, Built
 from byzantine_sim.scenario.fields import shown
 from byzantine_sim.scenario.learning import Task, Tasks, guarded
 from byzantine_sim.simulation.goal import Goal
-from byzantine_sim.workers.poisoning import Poisoning, inputs_of
+from byzantine_sim.workers.poisoning import Poisoning, inputs_of, stamp_field
 from byzantine_sim.workers.problems.network import Network
 from byzantine_sim.workers.triggers import Box, Stamp
 
@@ -31,10 +32,17 @@ class Poisons:
         if not isinstance(attack.component, Poisoner):
             return None, None
         if task.classes is None:
-            collated = getattr(task.problem, "collate", None) is not None
+            message = f"link.attack: {attack.name} needs classes, and this {task.name} has none."
+            if getattr(task.problem, "collate", None) is not None:
+                message += (
+                    " With problem.collate, each sample must end in a whole-number label, or have "
+                    "one in the field that data.label names."
+                )
+            raise InputError(message)
+        if task.against_poisoning:
             raise InputError(
-                f"link.attack: {attack.name} needs classes, and this {task.name} has none."
-                + " With problem.collate, each sample must end in a whole-number label." * collated
+                f"link.attack: {attack.name} changes labels that the loss would never see: "
+                f"{task.against_poisoning}."
             )
         # A label that the loss ignores is no class, and stays.
         classes = np.arange(task.classes)
@@ -62,12 +70,12 @@ class Poisons:
         classes[real] = target
         parts = [self._builder.build(TRIGGER, part).component for part in aim.parts]
         with guarded("link.attack.trigger"):
-            pixels = _pixels(data) if parts else None
+            pixels, field = _pixels(data) if parts else (None, None)
             tensors = isinstance(task.problem, Network)
             poisoning = Poisoning(
                 classes=classes,
                 source=source,
-                parts=tuple(_stamp(part, data, pixels, tensors) for part in parts),
+                parts=tuple(_stamp(part, data, pixels, field, tensors) for part in parts),
                 divided=aim.divided,
                 random=any(isinstance(part, PluginTrigger) for part in parts),
                 share=aim.share,
@@ -105,7 +113,13 @@ def _class(key: str, label: Label, data: Dataset, real: list[int]) -> int:
     return index
 
 
-def _stamp(part: Box | PluginTrigger, data: Dataset, pixels: Pixels | None, tensors: bool) -> Stamp:
+def _stamp(
+    part: Box | PluginTrigger,
+    data: Dataset,
+    pixels: Pixels | None,
+    field: nests.Field | None,
+    tensors: bool,
+) -> Stamp:
     if isinstance(part, PluginTrigger):
         return part if data.lazy else partial(part.on_row, as_tensor=tensors)
     if pixels is None:
@@ -113,13 +127,25 @@ def _stamp(part: Box | PluginTrigger, data: Dataset, pixels: Pixels | None, tens
             "a box needs images of one size, and these samples are not such. Give a function that "
             'stamps one sample, as in trigger = "my_module:stamp".'
         )
-    return part.stamp(pixels)
+    stamp = part.stamp(pixels)
+    return stamp if field is None else partial(stamp_field, stamp, field)
 
 
-def _pixels(data: Dataset) -> Pixels | None:
+def _pixels(data: Dataset) -> tuple[Pixels | None, nests.Field | None]:
+    """Find the samples' pixels. Of several inputs, also say which is the only image."""
     if not data.lazy:
-        return data.pixels or Pixels.of(data.train.x)
+        return data.pixels or Pixels.of(data.train.x), None
     inputs = inputs_of(_some(data.train))
+    if not (fields := nests.fields(inputs[0])):
+        return _pixels_of(inputs), None
+    if any(nests.fields(each) != fields for each in inputs):
+        return None, None
+    found = [(_pixels_of([each[field] for each in inputs]), field) for field in fields]
+    images = [(pixels, field) for pixels, field in found if pixels is not None]
+    return images[0] if len(images) == 1 else (None, None)
+
+
+def _pixels_of(inputs: list[Any]) -> Pixels | None:
     shapes = {getattr(each, "shape", None) for each in inputs}
     return Pixels.of(np.stack(inputs)) if len(shapes) == 1 and None not in shapes else None
 
