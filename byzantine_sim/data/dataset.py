@@ -44,7 +44,9 @@ class Samples:
 
     x: Any
     y: Array
-    owners: Array | None = None  # per sample, the index of its owner's name in sorted order
+    # Per sample, the index of its client, or of its owner's name in sorted order. It is −1 for a
+    # test sample of someone who has no training samples.
+    owners: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -54,7 +56,15 @@ class Samples:
         return Samples(self.x[rows], self.y[rows], owners)
 
 
-Role: TypeAlias = Literal["train", "test", "validation"]
+# Which part of the data some samples are. A number stands for that worker's own test set.
+Role: TypeAlias = Literal["train", "test", "validation"] | int
+
+
+class Clients(NamedTuple):
+    """Those among whom the data came shared out. Each is a worker."""
+
+    size: int
+    names: tuple[str, ...] | None
 
 
 class Given(NamedTuple):
@@ -95,6 +105,7 @@ class Dataset:
     given: Given | None = None  # None for tables and public sets, which have no form of the user's
     collation: Collation | None = None  # None if the labels are the targets, as they usually are
     pixels: Pixels | None = None  # of images that have been converted
+    clients: Clients | None = None
     root: Samples | None = None  # set aside for the master
     validation: Samples | None = None  # set aside for choosing and stopping
     test_role: Role = "test"  # which part ``test`` holds; see `validating`
@@ -143,6 +154,25 @@ class Dataset:
     def validating(self) -> Self:
         """With the validation set in the test set's place, so that it gets the same scores."""
         return replace(self, test=self.validation, test_role="validation")
+
+    def test_rows_of(self, parts: list[Array]) -> list[Array] | None:
+        """For each worker, the test samples of the owners whose training samples it holds. None if
+        the test samples have no owners.
+        """
+        if self.test is None or self.test.owners is None or self.train.owners is None:
+            return None
+        order = np.argsort(self.test.owners, kind="stable")
+        owners, starts = np.unique(self.test.owners[order], return_index=True)
+        rows_of = dict(zip(owners.tolist(), np.split(order, starts[1:]), strict=True))
+        held = (np.unique(self.train.owners[part]).tolist() for part in parts)
+        nothing = order[:0]
+        found = [np.concatenate([rows_of.get(each, nothing) for each in own]) for own in held]
+        return found if any(map(len, found)) else None
+
+    def testing(self, worker: int, rows: Array) -> Self:
+        """With one worker's own rows of the test set in that set's place."""
+        assert self.test is not None
+        return replace(self, test=self.test.take(rows), test_role=worker)
 
     def _drawn(self, count: int, stream: list[int]) -> tuple[Samples, Samples]:
         """So many random training samples, and the others, each in their own order."""

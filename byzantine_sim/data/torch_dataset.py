@@ -8,6 +8,8 @@ import numpy as np
 
 from byzantine_sim.data import draws, inspection, nests
 from byzantine_sim.data.assembly import assemble, with_given
+from byzantine_sim.data.class_folders import check_numbering
+from byzantine_sim.data.clients import Parts, parts_of
 from byzantine_sim.data.dataset import DataError, Dataset, Request
 from byzantine_sim.data.inspection import Part
 from byzantine_sim.data.lazy import Lazy
@@ -18,10 +20,10 @@ _USE_GLOBAL_DRAWS = "draw from the global generator of torch, numpy.random or ra
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TorchDataset(OwnSource):
-    """Torch Datasets: one to ``train`` on, or ``clients`` with one for each worker, and optionally
-    one to ``test`` on. With ``lazy`` a sample is read each time it is used, and without it once.
-    Unset, a Dataset is lazy unless a copy in memory gives the same. ``label`` is the position or
-    the key of a sample's label, by default the last field or a key such as ``"label"``.
+    """Torch Datasets: one to ``train`` on, or ``clients`` with one for each worker, in a list or
+    by name. ``test`` is one to test on, or one for each client. With ``lazy`` a sample is read each
+    time it is used, and without it once. Unset, a Dataset is lazy unless a copy in memory gives the
+    same. ``label`` is the position or the key of a sample's label, which is otherwise guessed.
     """
 
     train: Any = field(default=None, repr=False)
@@ -36,39 +38,32 @@ class TorchDataset(OwnSource):
 
     def read(self, request: Request) -> Dataset:
         refuse_owners(request)
+        if self.clients is not None and self.train is None and self.samples is not None:
+            raise DataError("data.samples does not go with clients. Give each a Subset.")
         with draws.seeded(0):
-            train, test = self._parts()
-            once = self._why_once(request, [*train, *test])
-            if self.lazy and once:
-                raise DataError(f"data.lazy is true, and {once}.")
-            if not request.as_given or self._fits_arrays(request, [*train, *test]):
-                dataset = self._as_arrays(request, train, test, once)
-                names = getattr(train[0].example, "_fields", ())
-                return with_given(dataset, label=self.label, pair_names=names)
-            if self.standardize:
-                raise DataError(
-                    "data.standardize needs samples that fit one array in memory. Scale these in "
-                    "the Dataset itself, as transforms.Normalize does."
-                )
-            dataset = self._as_they_are(request, train, test, once)
+            parts = parts_of(self.train, self.clients, self.test, self.label)
+            note = "" if request.classify is False else check_numbering(parts.train, parts.test)
+            dataset = self._read(request, parts)
+        return with_given(add_note(dataset, note), label=self.label)
+
+    def _read(self, request: Request, parts: Parts) -> Dataset:
+        every = [*parts.train, *parts.test]
+        once = self._why_once(request, every)
+        if self.lazy and once:
+            raise DataError(f"data.lazy is true, and {once}.")
+        if not request.as_given or self._fits_arrays(request, every):
+            dataset = self._as_arrays(request, parts, once)
+            return with_given(dataset, pair_names=getattr(every[0].example, "_fields", ()))
+        if self.standardize:
+            raise DataError(
+                "data.standardize needs samples that fit one array in memory. Scale these in "
+                "the Dataset itself, as transforms.Normalize does."
+            )
+        dataset = self._as_they_are(request, parts, once)
         # A collate function makes the targets itself, so the guess matters only for the classes.
         if self.label is None and (dataset.classes or not request.collated):
-            dataset = replace(dataset, assumed=_guess_in_words(train[0].example))
-        return with_given(dataset, label=self.label)
-
-    def _parts(self) -> tuple[list[Part], list[Part]]:
-        if (self.train is None) == (self.clients is None):
-            raise DataError("give either train, or clients with one Dataset for each worker.")
-        test = [] if self.test is None else [Part("test", self.test, self.label)]
-        if self.clients is None:
-            return [Part("train", self.train, self.label)], test
-        if not isinstance(self.clients, list | tuple) or not self.clients:
-            raise DataError("clients must be a list with one Dataset for each worker.")
-        if self.samples is not None:
-            raise DataError("data.samples does not go with clients. Give each a Subset.")
-        return [
-            Part(f"clients[{i}]", each, self.label) for i, each in enumerate(self.clients)
-        ], test
+            return replace(dataset, assumed=_guess_in_words(every[0].example))
+        return dataset
 
     def _why_once(self, request: Request, parts: list[Part]) -> str:
         """Why the samples cannot be read again and again, if they cannot."""
@@ -85,15 +80,15 @@ class TorchDataset(OwnSource):
             return False
         return self.lazy is False or self.standardize or inspection.fit_in_memory(parts)
 
-    def _as_arrays(
-        self, request: Request, train: list[Part], test: list[Part], once: str
-    ) -> Dataset:
+    def _as_arrays(self, request: Request, parts: Parts, once: str) -> Dataset:
+        train, test = parts.train, parts.test
         before, arrays = draws.position(), {}
-        stacks = [inspection.stacked(parts, request.as_given) for parts in (train, test) if parts]
+        stacks = [inspection.stacked(each, request.as_given) for each in (train, test) if each]
         for suffix, each in zip(("", "_test"), stacks, strict=False):
             arrays[f"x{suffix}"], arrays[f"y{suffix}"] = each.x, each.y
         drew = draws.position() != before
-        dataset = self._owned(assemble(arrays, request, self.labels), stacks[0].sizes)
+        dataset = assemble(arrays, request, self.labels)
+        dataset = _owned(dataset, parts, stacks[0].sizes, stacks[-1].sizes)
         if stacks[0].half_inputs == stacks[-1].half_inputs:
             dataset = with_given(dataset, half_inputs=stacks[0].half_inputs)
         if stacks[0].half_targets == stacks[-1].half_targets:
@@ -107,8 +102,8 @@ class TorchDataset(OwnSource):
         if once:
             return add_note(dataset, _not_augmented(once))
 
-        def lazy(parts: list[Part]) -> Lazy:
-            datasets = [part.dataset for part in parts]
+        def lazy(group: list[Part]) -> Lazy:
+            datasets = [part.dataset for part in group]
             return Lazy.over(datasets, arrays["x"][0].nbytes, random=True, label=self.label)
 
         return replace(
@@ -118,16 +113,15 @@ class TorchDataset(OwnSource):
             digest=digest_of(dataset),
         )
 
-    def _as_they_are(
-        self, request: Request, train: list[Part], test: list[Part], once: str
-    ) -> Dataset:
+    def _as_they_are(self, request: Request, parts: Parts, once: str) -> Dataset:
+        train, test = parts.train, parts.test
         unsteady = "" if self.lazy is False else inspection.first_unrepeatable([*train, *test])
         if unsteady and (self.lazy or not inspection.fit_in_memory([*train, *test])):
             raise DataError(f"{_own_generator(unsteady)}.")
         once = _own_generator(unsteady) if unsteady else once
         keep = self.lazy is False or bool(once)
         groups = {"": train, "_test": test} if test else {"": train}
-        found = {k: inspection.survey(parts, request.collated, keep) for k, parts in groups.items()}
+        found = {k: inspection.survey(group, request.collated, keep) for k, group in groups.items()}
         labelled = all(each.labels is not None for each in found.values())
         arrays: dict[str, Any] = {}
         for suffix, each in found.items():
@@ -139,17 +133,24 @@ class TorchDataset(OwnSource):
         if not labelled or request.collated:  # then nothing says that the last entry is a class
             request = replace(request, classify=None if request.classify else request.classify)
         dataset = assemble(arrays, request, self.labels)
-        dataset = self._owned(dataset, list(map(len, found[""].datasets)))
+        sizes = [list(map(len, each.datasets)) for each in found.values()]
+        dataset = _owned(dataset, parts, sizes[0], sizes[-1])
         if once and self.lazy is None and (unsteady or any(each.drew for each in found.values())):
             dataset = add_note(dataset, _not_augmented(once))
         digests = [each.digest for each in found.values()]
+        if parts.test_owners is not None:
+            digests.append(f"tested by {parts.test_owners}")
         return replace(dataset, digest=" ".join([*digests, *(dataset.classes or ())]))
 
-    def _owned(self, dataset: Dataset, sizes: list[int]) -> Dataset:
-        if self.clients is None:
-            return dataset
-        owners = np.repeat(np.arange(len(sizes)), sizes)
-        return replace(dataset, train=replace(dataset.train, owners=owners))
+
+def _owned(dataset: Dataset, parts: Parts, sizes: list[int], test_sizes: list[int]) -> Dataset:
+    if parts.clients is None:
+        return dataset
+    train = replace(dataset.train, owners=np.repeat(np.arange(len(sizes)), sizes))
+    test = dataset.test
+    if test is not None and parts.test_owners is not None:
+        test = replace(test, owners=np.repeat(parts.test_owners, test_sizes))
+    return replace(dataset, train=train, test=test, clients=parts.clients)
 
 
 def _guess_in_words(sample: Any) -> str:

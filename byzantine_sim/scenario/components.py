@@ -142,8 +142,13 @@ class Builder:
 
     def _datasets(self, key: str, given: Any) -> Any:
         """``"module:thing"`` names Datasets, or a function that makes them. It is called once."""
-        if isinstance(given, list) and given and all(isinstance(each, str) for each in given):
-            return [self._datasets(key, each) for each in given]
+        if isinstance(given, dict):
+            return {name: self._datasets(f"{key}.{name}", each) for name, each in given.items()}
+        # Any other list may be one of samples, whose texts are not names.
+        if isinstance(given, list) and (
+            key == "data.clients" or all(isinstance(each, str | None) for each in given)
+        ):
+            return [self._datasets(f"{key}[{i}]", each) for i, each in enumerate(given)]
         if not (isinstance(given, str) and REFERENCE.fullmatch(given)):
             return given
         if given not in self._made:

@@ -40,6 +40,7 @@ class Task:
     classes: int | None
     labels: list[str] | list[int] | None  # of each output, where the labels are numbered
     against_poisoning: str  # why a change of the labels would not reach the loss, if it would not
+    client_names: list[str] | None  # of each worker, where the clients have names
     tested: bool
     validated: bool
     read_bytes: int  # of one sample, if samples are read as they are used
@@ -80,9 +81,8 @@ class Tasks:
         holders = _holders(count, workers.sybils, built, data)
         sharing = partition.component
         if source is not None and source.component.names_workers:
-            sharing = _as_they_come(
-                partition, len(source.component.clients), workers.count and holders, data
-            )
+            origin = "data.clients" if source.name == "torch-dataset" else source.name
+            sharing = _as_they_come(partition, origin, workers.count and holders, data)
         split = Split(sharing, count, settings.seed, workers.weighting, workers.sybils)
         with guarded("workers"):
             parts = split.parts(data)
@@ -117,6 +117,7 @@ class Tasks:
             classes=len(data.classes) if data and data.classes else None,
             labels=_labels_of_outputs(data, objective),
             against_poisoning=data.collation.against_poisoning if data and data.collation else "",
+            client_names=_client_names(data, count),
             tested=data is not None and data.test is not None,
             validated=data is not None and data.validation is not None,
             read_bytes=max(data.train.x.sample_bytes, 1) if data and data.lazy else 0,
@@ -243,14 +244,20 @@ def _holders(count: int, sybils: int, built: Built, data: Dataset | None) -> int
     return count - sybils
 
 
-def _as_they_come(partition: Built, clients: int, count: int | None, data: Dataset | None) -> Any:
-    """The partition for data that is shared out already."""
+def _as_they_come(partition: Built, origin: str, count: int | None, data: Dataset | None) -> Any:
+    """The partition for data that is shared out already. Messages call that data ``origin``."""
     assert data is not None
+    assert data.clients is not None
+    clients = data.clients.size
     if partition.name != "iid":
-        raise InputError("workers.partition: data.clients says who holds what. Remove one of them.")
+        raise InputError(f"workers.partition: {origin} says who holds what. Remove the partition.")
+    if clients > limits.WORKERS:
+        raise InputError(
+            f"{origin} has {clients:,} clients, and the limit is {limits.WORKERS:,} workers."
+        )
     if count not in (None, clients):
         raise InputError(
-            f"workers.count is {count:,}, and data.clients has {clients:,} Datasets. To ask only "
+            f"workers.count is {count:,}, and {origin} has {clients:,} clients. To ask only "
             "some in each round, set workers.participation."
         )
     if data.train.owners is not None and len(np.unique(data.train.owners)) < clients:
@@ -258,7 +265,7 @@ def _as_they_come(partition: Built, clients: int, count: int | None, data: Datas
         if keys := [key for key, samples in taken.items() if samples]:
             raise InputError(f"{' or '.join(keys)} leaves a client with no sample. Lower it.")
         raise InputError(
-            "data.holdout leaves a client with no sample. Lower it, or give data.test."
+            "data.holdout leaves a client with no sample. Lower it, or give a test set."
         )
     return ByColumn("clients")
 
@@ -278,6 +285,12 @@ def _refuse_split_by_other_field(
             f"workers.partition: {name} would split by a field that does not hold the classes: "
             f"{data.collation.against_partitions}."
         )
+
+
+def _client_names(data: Dataset | None, workers: int) -> list[str] | None:
+    """A sybil has the name of the client whose samples it copies."""
+    names = data.clients.names if data and data.clients else None
+    return None if names is None else [names[worker % len(names)] for worker in range(workers)]
 
 
 def _labels_of_outputs(data: Dataset | None, objective: Objective) -> list[str] | list[int] | None:

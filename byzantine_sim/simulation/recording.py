@@ -81,6 +81,7 @@ class Recorder:
         stop = plan.measures.stop
         self._stopper = stop and Stopper(stop, plan.measures.better, state and state["stop"])
         self._rows: list[dict[str, float]] = []
+        self._test_rows = data.test_rows_of(parts) if data and plan.measures.per_worker else None
         self._fits: list[Array] = []
         self._truth: list[dict[str, Array]] = []
         self._selection: list[dict[str, Array]] = []
@@ -156,7 +157,18 @@ class Recorder:
             row |= {on_validation(name): found.get(name, math.nan) for name in self._held_out}
         self._rows.append(row)
         if plan.measures.per_worker:
-            self._fits.append(fits)
+            self._fits.append(np.hstack([fits, self._own_test_fits(x, finite)]))
+
+    def _own_test_fits(self, x: Array, finite: bool) -> Array:
+        """For each worker, the loss and the accuracy on its own test samples, if it has any."""
+        fits = np.full((len(self._parts), 2), math.nan)
+        if self._data is None or self._test_rows is None or not finite:
+            return fits
+        for worker, rows in enumerate(self._test_rows):
+            if len(rows):
+                scores = self._objective.test_scores(x, self._data.testing(worker, rows))
+                fits[worker] = scores.test_loss, scores.accuracy
+        return fits
 
     def _further_scores(self, x: Array, data: Dataset, scores: Scores) -> dict[str, float]:
         """Those of a targeted attack and the user's own, on ``data.test``."""
@@ -179,8 +191,10 @@ class Recorder:
         truth, selection = _joined(self._truth), _joined(self._selection)
         history = History({"round": rounds, **columns}, truth, selection, self._seconds)
         if self._plan.measures.per_worker:
-            fits = np.reshape(self._fits, (-1, len(self._parts), 2))
+            fits = np.reshape(self._fits, (-1, len(self._parts), 4))
             history.per_worker = {"round": rounds, "loss": fits[..., 0], "accuracy": fits[..., 1]}
+            if self._test_rows is not None:
+                history.per_worker |= {"test_loss": fits[..., 2], "test_accuracy": fits[..., 3]}
         self._rows, self._fits, self._truth, self._selection = [], [], [], []
         self._seconds = dict.fromkeys(PHASES, 0.0)
         return history

@@ -43,6 +43,7 @@ class Trial:
         self.x_sha256: str | None = summary.get("x_sha256")
         self.stopped: str | None = summary.get("stopped")
         self.classes: list[str] | list[int] | None = summary.get("classes")
+        self.clients: list[str] | None = summary.get("clients")
         self.control = Trial(summary["control"], folder, keep) if "control" in summary else None
         self._files = TrialFolder(folder, summary["id"])
         self._keep = keep
@@ -69,10 +70,16 @@ class Trial:
     @cached_property
     def per_worker(self) -> dict[str, Array]:
         """``round``, and for each scored round and worker the ``loss`` and the ``accuracy`` on
-        that worker's own samples. Empty without ``metrics.per_worker``.
+        that worker's own training samples. Where workers have their own test samples, there are
+        also ``test_loss`` and ``test_accuracy``. Empty without ``metrics.per_worker``.
         """
         with _reading():
-            return self._files.columns("per_worker")
+            parts = list(filter(None, self._files.parts("per_worker")))
+        # The rounds that an older version played have no test scores.
+        return {
+            key: np.concatenate([part.get(key, part["loss"] * np.nan) for part in parts])
+            for key in (parts[-1] if parts else ())
+        }
 
     @property
     def selection(self) -> dict[str, Array]:

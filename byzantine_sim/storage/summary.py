@@ -10,6 +10,7 @@ from typing import Any
 
 from byzantine_sim.scenario.lineup import Lineup
 from byzantine_sim.scenario.planning import Planner
+from byzantine_sim.scenario.saving import saved_text
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.simulation.recording import PHASES
 from byzantine_sim.storage import FORMAT
@@ -29,7 +30,7 @@ class Summary:
             "title": scenario.title,
             "plugins": planner.loader.used_folders or None,
         }
-        self._scenario_text = replace(scenario, table=table).toml()
+        self._scenario_text = saved_text(replace(scenario, table=table))
         (folder / "trials").mkdir(exist_ok=True)
         write_text(folder / "scenario.toml", self._scenario_text)
         self.entries = list(map(self._entry, lineup.trials))
@@ -74,6 +75,7 @@ class Summary:
         window, measures = [plan.threat.scope.start, plan.threat.scope.stop], plan.measures
         where_they_apply = {
             "classes": plan.classes,
+            "clients": self._planner.task_of(plan).client_names,
             "per_worker": measures.per_worker,
             "attack_rounds": window != THROUGHOUT and window,
             "validation": self._planner.task_of(plan).validated,

@@ -245,23 +245,25 @@ def test_a_users_loop_gets_the_batch_of_a_data_loader(draw, width, kind):
 
 
 class Widening(nn.Sequential):
+    """It fails on inputs of any other type than ``dtype``."""
+
+    def __init__(self, dtype):
+        super().__init__(linear())
+        self.register_buffer("mixing", torch.randn(4, 4).to(dtype), persistent=False)
+
     def forward(self, x):
-        return self[1](self[0](x).float())
+        return self[0]((x @ self.mixing).float())
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
 @pytest.mark.parametrize("source", ["dataset", "arrays"])
 def test_half_precision_inputs_reach_the_model_as_they_were_given(train, dtype, source):
-    def model():
-        torch.manual_seed(1)
-        return Widening(nn.Linear(4, 4).to(dtype).requires_grad_(False), linear())
-
     def data(x):
         return {"data": {"x": x, "y": Y} if source == "arrays" else {"train": TensorDataset(x, Y)}}
 
     half = X.to(dtype)
-    trial = train(None, model=model(), **data(half))
-    assert trial.x == pytest.approx(flat(plain_loop(half, Y, model())), abs=1e-4)
+    trial = train(None, model=Widening(dtype), **data(half))
+    assert trial.x == pytest.approx(flat(plain_loop(half, Y, Widening(dtype))), abs=1e-4)
     widened, wide = train(None, **data(half)), train(None, **data(half.float()))
     assert (widened.x_sha256, widened.final) == (wide.x_sha256, wide.final)
     assert f"cast from {str(dtype).removeprefix('torch.')} to float32" in widened.summary["note"]
