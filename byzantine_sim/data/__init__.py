@@ -2,6 +2,8 @@
 
 from byzantine_sim.data.arrays import Arrays, Npz
 from byzantine_sim.data.images import Cifar10, FashionMnist, Mnist
+from byzantine_sim.data.leaf_source import Leaf
+from byzantine_sim.data.tables.arff_source import Arff
 from byzantine_sim.data.tables.csv_source import Csv
 from byzantine_sim.data.tables.frame_source import Frame
 from byzantine_sim.data.tables.libsvm_source import Libsvm
@@ -14,7 +16,9 @@ SOURCES: dict[str, type] = {
     "cifar10": Cifar10,
     "csv": Csv,
     "parquet": Parquet,
+    "arff": Arff,
     "libsvm": Libsvm,
+    "leaf": Leaf,
     "npz": Npz,
     "arrays": Arrays,
     "frame": Frame,

@@ -2,8 +2,9 @@
 
 import codecs
 import re
+from pathlib import Path
 
-from byzantine_sim.data.dataset import DataError
+from byzantine_sim.data.dataset import DataError, unreadable
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -22,6 +23,18 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 # Accented Latin letters and typographic punctuation in UTF-8. Read as Windows-1252 they are
 # sequences that no language writes.
 _UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
+
+
+def read_text_file(path: Path, most_bytes: int) -> str:
+    """Read and decode a file, unless it is over the limit. Messages do not name the file."""
+    try:
+        if (size := path.stat().st_size) > most_bytes:
+            raise DataError(f"it has {size:,} bytes; the limit is {most_bytes / 2**30:g} GiB.")
+        if not path.is_file():
+            raise DataError("this is not a file.")
+        return decode_text(path.read_bytes())
+    except OSError as error:
+        raise unreadable(error) from None
 
 
 def decode_text(raw: bytes, encoding: str | None = None) -> str:

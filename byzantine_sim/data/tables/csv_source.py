@@ -14,8 +14,10 @@ from annotated_types import Ge
 
 from byzantine_sim.data.dataset import DataError, naming, unreadable
 from byzantine_sim.data.tables import numerals
+from byzantine_sim.data.tables.arff_syntax import is_arff
 from byzantine_sim.data.tables.cells import Column, quoted
 from byzantine_sim.data.tables.spreadsheet import Sheet, read_sheet
+from byzantine_sim.data.tables.tab_runs import Tabs
 from byzantine_sim.data.tables.table import Roles, Table
 from byzantine_sim.data.tables.table_source import TableSource
 from byzantine_sim.data.text import decode_text
@@ -31,13 +33,14 @@ class Csv(TableSource):
     """A table with one sample a row: ``target`` names the label column, by default the last.
 
     Every other column is a feature unless ``ignore`` lists it. Text needs ``categories``, and gaps
-    need ``missing``. ``delimiter``, ``decimal``, ``encoding`` and ``header_line`` (0 for no header)
-    are detected; set one when a message asks.
+    need ``missing``. ``delimiter``, ``tabs``, ``decimal``, ``encoding`` and ``header_line`` (0 for
+    no header) are detected; set one when a message asks.
     """
 
     path: str
     test_path: str | None = None
     delimiter: str | None = None
+    tabs: Tabs | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     header_line: Annotated[int, Ge(0)] | None = None
@@ -53,13 +56,20 @@ class _CsvTable(Table):
     def __init__(self, path: str, settings: Csv) -> None:
         with naming(path):
             text = _read_text(Path(path), settings.encoding)
-            sheet = read_sheet(text, settings.delimiter, settings.header_line)
+            if is_arff(text):
+                raise DataError('this is an ARFF file, not CSV. Set data.name = "arff".')
+            gaps_allowed = settings.missing is not None or bool(settings.ignore)
+            sheet = read_sheet(
+                text, settings.delimiter, settings.header_line, settings.tabs, gaps_allowed
+            )
             if next(sheet.rows(), None) is None:
                 raise DataError(
                     f"there are no samples below the header in row {sheet.header_line}."
                 )
         self.origin, self.header = path, sheet.header
         self._sheet, self._settings, self._lines = sheet, settings, array("q")
+        if sheet.runs and settings.tabs is None:
+            self.note = f"In {Path(path).name}, several tabs in a row count as one."
 
     def read(self, roles: Roles) -> dict[int, Column]:
         self._check_header(roles)

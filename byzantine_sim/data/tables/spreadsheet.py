@@ -10,6 +10,7 @@ from itertools import islice
 
 from byzantine_sim.data.dataset import DataError
 from byzantine_sim.data.tables.numerals import is_number
+from byzantine_sim.data.tables.tab_runs import WAYS_OUT, Tabs, has_runs
 
 Row = tuple[int, list[str]]  # the line of the file that the row starts on, and its cells
 
@@ -17,6 +18,7 @@ _DELIMITERS = ",;\t|"
 _LOOKAHEAD = 100  # rows from which the layout is judged
 _LINE = re.compile(r"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
 _DECLARATION = re.compile(r'"?sep=([^\r\n])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
+_EMPTY_BEFORE_TAB = re.compile(r"(?:^|[\t\r\n]) *\t")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
 
 
@@ -28,19 +30,22 @@ class Sheet:
     delimiter: str
     header_line: int  # 0 if there is no header
     header: tuple[str, ...]  # empty where a column has no name
+    runs: bool = False  # whether several tabs in a row count as one
 
     def rows(self) -> Iterator[Row]:
         """The rows below the header that are not blank, each as long as the header."""
         width = len(self.header)
-        for line, cells in _rows(self.text, self.delimiter):
+        for line, cells in _rows(self.text, self.delimiter, self.runs):
             if line <= self.header_line:
                 continue
+            if self.runs and len(cells) != width:
+                raise DataError(
+                    f"row {line} has {len(cells)} values for the table's {width} columns. Where "
+                    "several tabs in a row count as one, a gap must be written out, as NA."
+                )
             if len(cells) != width:
                 if extra := "".join(cells[width:]).strip():
-                    raise DataError(
-                        f"row {line} has more cells than the table's {width} columns: {extra!r} "
-                        f"is left over. Remove it, or quote the cell that holds {self.delimiter!r}."
-                    )
+                    raise self._too_long(line, cells, extra)
                 cells = cells[:width] + [""] * (width - len(cells))
             yield line, cells
 
@@ -49,9 +54,30 @@ class Sheet:
         name = f" ({self.header[column]!r})" if self.header[column] else ""
         return f"row {line}, column {column + 1}{name}"
 
+    def _too_long(self, line: int, cells: list[str], extra: str) -> DataError:
+        width = len(self.header)
+        message = (
+            f"row {line} has more cells than the table's {width} columns: {extra!r} is left over. "
+            f"Remove it, or quote the cell that holds {self.delimiter!r}."
+        )
+        if self.delimiter == "\t" and len(_filled(cells)) <= width:
+            message += (
+                " The row also has tabs with nothing between them, which may be an empty cell or "
+                f"only a wider space between two columns. {WAYS_OUT}"
+            )
+        return DataError(message)
 
-def read_sheet(text: str, delimiter: str | None, header_line: int | None) -> Sheet:
-    """Find whichever of the delimiter and the header's line is not given."""
+
+def read_sheet(
+    text: str,
+    delimiter: str | None,
+    header_line: int | None,
+    tabs: Tabs | None = None,
+    gaps_allowed: bool = False,
+) -> Sheet:
+    """Find whichever of the delimiter, the header's line and the meaning of a run of tabs is not
+    given. ``gaps_allowed`` says that the settings let a table with empty cells be read.
+    """
     text = _INVISIBLE.sub("", text)
     if declared := _DECLARATION.match(text):
         delimiter = delimiter or declared[1]
@@ -62,7 +88,16 @@ def read_sheet(text: str, delimiter: str | None, header_line: int | None) -> She
         delimiter = _detect_delimiter(text, header_line or 0)
     elif len(delimiter) != 1 or delimiter in '"\r\n':
         raise DataError(f"data.delimiter is {delimiter!r}; it must be one character, such as ';'.")
-    rows = (row for row in _rows(text, delimiter) if row[0] >= (header_line or 0))
+    if delimiter != "\t" or tabs is not None or not _EMPTY_BEFORE_TAB.search(text):
+        return _laid_out(text, delimiter, header_line, runs=delimiter == "\t" and tabs == "runs")
+    single, merged = (_laid_out(text, delimiter, header_line, runs) for runs in (False, True))
+    start = min(single.header_line, merged.header_line)
+    rows = (row for row in _rows(text, delimiter) if row[0] >= start)
+    return merged if has_runs(rows, start > 0, gaps_allowed) else single
+
+
+def _laid_out(text: str, delimiter: str, header_line: int | None, runs: bool) -> Sheet:
+    rows = (row for row in _rows(text, delimiter, runs) if row[0] >= (header_line or 0))
     head = list(islice(rows, _LOOKAHEAD))
     if header_line and (not head or head[0][0] != header_line):
         raise DataError(f"data.header_line is {header_line}, but no row starts on that line.")
@@ -72,10 +107,10 @@ def read_sheet(text: str, delimiter: str | None, header_line: int | None) -> She
     header = [] if header_line == 0 else [" ".join(cell.split()) for cell in cells]
     width = max(_filled(cells)) + 1
     header = (header + [""] * width)[:width]
-    return Sheet(text, delimiter, 0 if header_line == 0 else line, tuple(header))
+    return Sheet(text, delimiter, 0 if header_line == 0 else line, tuple(header), runs)
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
+def _rows(text: str, delimiter: str, runs: bool = False) -> Iterator[Row]:
     lines = (match[0] for match in _LINE.finditer(text))
     if delimiter != " " and '" ' in text:
         padding = re.compile(rf'" +(?={re.escape(delimiter)}|[\r\n]|$)')
@@ -86,7 +121,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
     try:
         for cells in reader:
             if any(map(str.strip, cells)):
-                yield line, cells
+                yield line, list(filter(str.strip, cells)) if runs else cells
             line = reader.line_num + 1
     except csv.Error as error:
         raise DataError(f"row {line} has a stray or unclosed quote ({error}).") from None

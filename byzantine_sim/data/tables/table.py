@@ -38,6 +38,7 @@ class Table(ABC):
     categorical: frozenset[int] = frozenset()  # the columns whose own type says so
     mark = "."  # the decimal mark, known once the table is read
     note = ""
+    empty_cell = "the cell is empty"  # how a message speaks of a gap that holds no text
     names_target = False  # whether the target came apart from the other columns
     has_quotes = False  # whether a line break in a cell may come of stray quotes
 

@@ -142,7 +142,7 @@ class TableSource(OwnSource):
             source, row, there = cells.trace(row, column)
             again = faults and source is table
             where = f"In {source.place(row, there)}" if again else source.locate(row, there)
-            what = f"{quoted(word)} marks a gap" if word else "the cell is empty"
+            what = f"{quoted(word)} marks a gap" if word else source.empty_cell
             mean = ', or to "mean" to fill gaps in' if column in kinds else ""
             faults.append(
                 f'{where}{"," if again else ":"} {what}. Mend it, or set data.missing to "drop" '
