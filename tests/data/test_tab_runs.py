@@ -29,6 +29,7 @@ def table(data):
         ("1|2|3\n4||5|6\n7|8|||9\n", {"header_line": 0, "missing": "mean"}),
         ("1||2|3\n4|5|6\n7|8|9\n", {"header_line": 0}),
         ("a|b|c\n1||2||3\n4||5||6\n7||8||9\n", {}),
+        ("A title\n\na|b|c\n1|2|3\n4||5|6\n7|8||9\n", {}),
         ("A title\na||b||c\n1|2|3\n|4|5|6|\n7| |8|9\n", {}),
     ],
 )

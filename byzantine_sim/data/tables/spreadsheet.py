@@ -91,7 +91,9 @@ def read_sheet(
     if delimiter != "\t" or tabs is not None or not _EMPTY_BEFORE_TAB.search(text):
         return _laid_out(text, delimiter, header_line, runs=delimiter == "\t" and tabs == "runs")
     single, merged = (_laid_out(text, delimiter, header_line, runs) for runs in (False, True))
-    start = min(single.header_line, merged.header_line)
+    start = merged.header_line
+    if sum(map(bool, single.header)) >= max(2, len(merged.header) - 1):  # so it is not a title
+        start = min(start, single.header_line)
     rows = (row for row in _rows(text, delimiter) if row[0] >= start)
     return merged if has_runs(rows, start > 0, gaps_allowed) else single
 
