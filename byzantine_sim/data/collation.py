@@ -44,13 +44,20 @@ def with_collation(data: Dataset, collate: Collate) -> Dataset:
         data = replace(data, given=data.given._replace(batch_label=in_batch))
     assert data.given is not None
     in_inputs, in_targets = probe.moves(field, labels, data.given.batch_label)
-    if in_targets and not in_inputs:
-        return data
 
-    # A field by which samples are sorted or dropped, such as a length, changes both.
     name = f"problem.collate ({getattr(collate, '__name__', type(collate).__name__)})"
     label = nests.in_words(field)
-    if stated is None and (rival := _rival(probe, train, field)):
+    if stated is None and in_targets and _is_index(data, probe, field):
+        return _without_classes(
+            data,
+            label,
+            f"{name} looks its targets up by {label} of a sample, which differs in every sample "
+            "and was assumed to be the label. Put the label in the sample, and name it in "
+            "data.label",
+        )
+    # A field by which samples are sorted or dropped, such as a length, changes the inputs too.
+    doubtful = stated is None and (in_inputs or not in_targets)
+    if doubtful and (rival := _rival(probe, train, field)):
         return _with_rival(data, name, label, *rival)
     if in_targets is not False:  # where it cannot be told, the label is trusted
         return data
@@ -140,6 +147,15 @@ def _has_equal_rows(values: Any) -> bool:
     return bool(getattr(values, "shape", ())) and len(set(map(content_of, values))) == 1
 
 
+def _is_index(data: Dataset, probe: _Probe, field: Field) -> bool:
+    """Whether the assumed label differs in every sample, and the targets are something else."""
+    if not _BATCH < len(data.train) == len(np.unique(data.train.y)):
+        return False
+    labels = sorted(value for sample in probe.samples for value in _flat(sample[field]))
+    targets = nests.split(probe.batch)[1]
+    return not hasattr(targets, "shape") or sorted(_flat(targets)) != labels
+
+
 def _rival(probe: _Probe, train: Samples, label: Field) -> tuple[Field, list[Any]] | None:
     """Find another field that looks like a label and decides the targets but not the inputs.
     Return it, and its value in each training sample.
@@ -183,8 +199,13 @@ def _with_rival(data: Dataset, name: str, label: str, rival: Field, column: list
     pairs = dict(zip(zip(classes, values, strict=True), column, strict=True))
     if len(pairs) == len(set(classes)) == len(set(values)):
         labels = data.labels or []
-        equal = all(_is_number(value, labels[index]) for (index, _), value in pairs.items())
+        equal = all(_flat(value) == [labels[index]] for (index, _), value in pairs.items())
         return replace(data, collation=Collation(against_poisoning=fault, names_outputs=equal))
+    return _without_classes(data, label, fault)
+
+
+def _without_classes(data: Dataset, label: str, fault: str) -> Dataset:
+    """Mark the assumed label as none. Its values stay, since the run's identity holds them."""
     note = data.note
     for doubt in data.doubts:  # they are about a field that holds no classes
         note = note.replace(f" {doubt}", "").removeprefix(doubt)
@@ -197,6 +218,6 @@ def _with_rival(data: Dataset, name: str, label: str, rival: Field, column: list
     )
 
 
-def _is_number(value: Any, number: Any) -> bool:
-    found: list[Any] = np.ravel(value.tolist() if hasattr(value, "tolist") else value).tolist()
-    return found == [number]
+def _flat(value: Any) -> list[Any]:
+    flat: list[Any] = np.ravel(value.tolist() if hasattr(value, "tolist") else value).tolist()
+    return flat

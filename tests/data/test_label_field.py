@@ -157,6 +157,19 @@ def test_a_last_field_that_only_sorts_the_batch_is_no_label(train):
     assert trial.x == pytest.approx(flat(plain_loop(X, 2 - Y)), abs=1e-6)
 
 
+def test_an_index_is_a_label_only_if_it_is_the_target_itself(train):
+    def looked_up(samples):
+        x, index = default_collate(samples)
+        return x, Y[index]
+
+    data = TensorDataset(X, INDEX)
+    for settings in FLIP, BY_LABEL:
+        with pytest.raises(bs.InputError, match=r"looked_up\) looks its targets up.*data\.label"):
+            train(data, None, looked_up, **settings)
+    assert train(data, None, looked_up).classes is None
+    assert train(data, None, first_two, nn.Linear(4, N), **FLIP).classes == list(range(N))
+
+
 def test_a_run_that_does_not_use_the_wrong_guess_goes_on_and_claims_no_classes(train):
     trial = train(TensorDataset(X, Y, INDEX), collate=first_two)
     assert trial.x == pytest.approx(flat(plain_loop(X, Y)), abs=1e-6)
