@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from byzantine_sim.data.lazy import Lazy
+from byzantine_sim.data.nests import Field
 from byzantine_sim.data.pixels import Pixels
 from byzantine_sim.numerics.vectors import Array
 
@@ -43,7 +44,9 @@ class Samples:
 
     x: Any
     y: Array
-    owners: Array | None = None  # per sample, the index of its owner's name in sorted order
+    # Per sample, the index of its client, or of its owner's name in sorted order. It is −1 for a
+    # test sample of someone who has no training samples.
+    owners: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -53,7 +56,15 @@ class Samples:
         return Samples(self.x[rows], self.y[rows], owners)
 
 
-Role: TypeAlias = Literal["train", "test", "validation"]
+# Which part of the data some samples are. A number stands for that worker's own test set.
+Role: TypeAlias = Literal["train", "test", "validation"] | int
+
+
+class Clients(NamedTuple):
+    """Those among whom the data came shared out. Each is a worker."""
+
+    size: int
+    names: tuple[str, ...] | None
 
 
 class Given(NamedTuple):
@@ -62,6 +73,20 @@ class Given(NamedTuple):
     flat: bool  # whether a sample's features are one number, which x holds as a row of one
     target_dtype: np.dtype[Any]
     target_shape: tuple[int, ...]
+    # Half-precision tensors are held as float32. These name the type that they had in torch.
+    half_inputs: str | None = None
+    half_targets: str | None = None
+    label: Field | None = None  # the field of a sample that data.label states
+    batch_label: Field | None = None  # the field of a batch in which problem.collate puts that
+    pair_names: tuple[str, ...] = ()  # of the two fields, if samples in arrays were named tuples
+
+
+class Collation(NamedTuple):
+    """What follows if problem.collate does not make its targets from the samples' labels."""
+
+    against_poisoning: str = ""  # why the labels cannot be poisoned, if they cannot
+    against_partitions: str = ""  # why the samples cannot be shared out by class, if they cannot
+    names_outputs: bool = False  # whether the classes are those of the targets all the same
 
 
 @dataclass(frozen=True)
@@ -74,10 +99,13 @@ class Dataset:
     images: bool = False  # x holds raw uint8 pixels of shape (N, channels, height, width)
     digest: str = ""  # SHA-256 of the values as read, the same however the file was saved
     note: str = ""  # what the user should be told, such as an improvised test split
+    assumed: str = ""  # what was guessed and could be stated, as a clause of a sentence
     doubts: tuple[str, ...] = ()  # the parts of the note that hold only if the targets are classes
     numeric_classes: bool = False  # whether the classes' names stand for whole numbers
     given: Given | None = None  # None for tables and public sets, which have no form of the user's
+    collation: Collation | None = None  # None if the labels are the targets, as they usually are
     pixels: Pixels | None = None  # of images that have been converted
+    clients: Clients | None = None
     root: Samples | None = None  # set aside for the master
     validation: Samples | None = None  # set aside for choosing and stopping
     test_role: Role = "test"  # which part ``test`` holds; see `validating`
@@ -126,6 +154,25 @@ class Dataset:
     def validating(self) -> Self:
         """With the validation set in the test set's place, so that it gets the same scores."""
         return replace(self, test=self.validation, test_role="validation")
+
+    def test_rows_of(self, parts: list[Array]) -> list[Array] | None:
+        """For each worker, the test samples of the owners whose training samples it holds. None if
+        the test samples have no owners.
+        """
+        if self.test is None or self.test.owners is None or self.train.owners is None:
+            return None
+        order = np.argsort(self.test.owners, kind="stable")
+        owners, starts = np.unique(self.test.owners[order], return_index=True)
+        rows_of = dict(zip(owners.tolist(), np.split(order, starts[1:]), strict=True))
+        held = (np.unique(self.train.owners[part]).tolist() for part in parts)
+        nothing = order[:0]
+        found = [np.concatenate([rows_of.get(each, nothing) for each in own]) for own in held]
+        return found if any(map(len, found)) else None
+
+    def testing(self, worker: int, rows: Array) -> Self:
+        """With one worker's own rows of the test set in that set's place."""
+        assert self.test is not None
+        return replace(self, test=self.test.take(rows), test_role=worker)
 
     def _drawn(self, count: int, stream: list[int]) -> tuple[Samples, Samples]:
         """So many random training samples, and the others, each in their own order."""
