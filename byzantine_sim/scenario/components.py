@@ -13,9 +13,9 @@ from byzantine_sim.errors import InputError, describe, located, suggestion
 from byzantine_sim.link.attacks import ATTACKS
 from byzantine_sim.link.targeted import Targeted
 from byzantine_sim.plugins import adapters
-from byzantine_sim.plugins.algorithms import PluginAlgorithm
 from byzantine_sim.plugins.fingerprint import fingerprint
 from byzantine_sim.plugins.loading import REFERENCE, Loader, configured
+from byzantine_sim.plugins.own_algorithm import PluginAlgorithm
 from byzantine_sim.plugins.problems import PluginProblem
 from byzantine_sim.scenario.fields import changed, fill, shown, unchecked
 from byzantine_sim.scenario.nesting import Table, is_live

@@ -1,4 +1,4 @@
-"""All that release 0.1.0 did differently, which matters when one of its folders is resumed."""
+"""What release 0.1.0 counted differently, which matters when one of its folders is resumed."""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -6,9 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from byzantine_sim.data import draws
 from byzantine_sim.link.messages import Flag
 from byzantine_sim.link.transit import Delay
 from byzantine_sim.numerics.vectors import Array
@@ -19,10 +18,6 @@ from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.storage.second_release import released_f
 from byzantine_sim.storage.trees import DamagedError
 from byzantine_sim.storage.trial_folder import TrialFolder
-from byzantine_sim.workers.problems.network import Network
-
-if TYPE_CHECKING:
-    from byzantine_sim.workers.problems.pytorch.study import Study
 
 
 class FirstRelease:
@@ -30,14 +25,11 @@ class FirstRelease:
 
     def __init__(self, planner: Planner) -> None:
         self._planner = planner
-        self._trained_alike: dict[int, bool] = {}  # by the id of a task
 
     def faults(self, trial: TrialFolder, plan: Plan, revision: int) -> Iterator[str]:
         """Yield each reason why a stored trial of this ``revision`` was computed wrongly."""
         if revision < 1:
             yield from _wrong_counts(trial, plan)
-        if revision < 2 and not self._trained_as_today(plan):
-            yield "version 0.1.0 did not train or score this model and data as plain PyTorch does"
         if revision < 3 and not plan.master.countable:
             yield "version 0.1.0 counted overrun rounds as if temporal had no memory"
 
@@ -57,65 +49,12 @@ class FirstRelease:
             pending += [p for p in inner if not (p.is_symlink() or (p / "pyvenv.cfg").exists())]
         return {path: path.stat().st_mtime for path in paths if path.is_file()}
 
-    def _trained_as_today(self, plan: Plan) -> bool:
-        task = self._planner.task_of(plan)
-        if not isinstance(task.problem, Network):
-            return True
-        from byzantine_sim.workers.problems.pytorch import lanes
-        from byzantine_sim.workers.problems.pytorch.study import Study
-
-        def judge() -> bool:
-            data = self._planner.library.fetch(plan.data_key)
-            assert data is not None
-            with draws.seeded(plan.seed):
-                study = Study.of(task.problem, data, plan.seed)
-            return _same_labels(study) and _plain_model(study)
-
-        if id(task) not in self._trained_alike:
-            self._trained_alike[id(task)] = lanes.alone(judge)
-        return self._trained_alike[id(task)]
-
 
 def missing_scores(outcomes: Iterable[dict[str, Any] | None]) -> str:
     """A note for the user, if any of these trials ought to have honest scores and has none."""
     if any(o and o["status"] != "failed" and "honest_loss" not in o["final"] for o in outcomes):
         return "Trials of version 0.1.0 have no honest scores. A new --out gives them."
     return ""
-
-
-def _same_labels(study: "Study") -> bool:
-    """It numbered all labels, and took the accuracy from the one output tensor if that was wide."""
-    from torch import Tensor
-
-    from byzantine_sim.workers.problems.pytorch.accuracy import Reading
-
-    reading = study.scoring.reading
-    if study.data.classes is None:
-        return reading is None
-    wide = isinstance(study.outputs, Tensor) and study.outputs.numel() > study.fit.probe.count
-    return study.as_indices and reading == (Reading(0) if wide else None)
-
-
-def _plain_model(study: "Study") -> bool:
-    """It took every loss for a mean, and fed one float32 matrix to a model in training mode."""
-    import torch
-
-    from byzantine_sim.workers.problems.pytorch.replica import batch_norms, labels_cycle, trainable
-
-    model, inputs, targets = study.fit.original, study.call.arguments, study.call.targets
-    return (
-        study.scoring.reduction.pooling == "mean"
-        and not (study.traits.remembers or study.traits.hooked)
-        and not (study.random_data or study.ignored)
-        and not (
-            batch_norms(study.fit.learner.blueprint.skeleton) and labels_cycle(study.data.train)
-        )
-        and all(layer.training for layer in model.modules())
-        and trainable(model)[0].dtype == torch.float32
-        and all(isinstance(each, torch.Tensor) for each in (*inputs, targets))
-        and [each.ndim > 1 and each.dtype for each in inputs] == [torch.float32]
-        and (targets.ndim == 1 and targets.dtype != torch.float64)
-    )
 
 
 def _wrong_counts(trial: TrialFolder, plan: Plan) -> Iterator[str]:

@@ -6,15 +6,23 @@ import os
 import shutil
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from byzantine_sim.scenario.learning import Task
 from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.storage import frozen_weights, second_release
 from byzantine_sim.storage.files import DRAFT
 from byzantine_sim.storage.first_release import FirstRelease
 from byzantine_sim.storage.run_folder import OWN_FILES
+from byzantine_sim.storage.trees import DamagedError
 from byzantine_sim.storage.trial_folder import TrialFolder
+from byzantine_sim.workers.problems.network import Network
+
+if TYPE_CHECKING:
+    from byzantine_sim.storage.released_models import ReleasedModel
 
 log = logging.getLogger("byzantine_sim")
 
@@ -46,6 +54,7 @@ class Outdated:
 
     def __init__(self, planner: Planner) -> None:
         self._planner, self._first_release = planner, FirstRelease(planner)
+        self._model: tuple[Task, ReleasedModel] | None = None  # the last that was asked about
 
     def reason(self, trial: TrialFolder, plan: Plan) -> str:
         """Why a stored trial would now come out differently. Empty if it would not."""
@@ -59,6 +68,8 @@ class Outdated:
         if origin.revision < 4:
             names = self._planner.identity_of(plan).names_in_code()
             yield from second_release.faults(trial, plan, names)
+        if origin.revision < 5:
+            yield from self._model_faults(trial, plan, origin.revision)
         if not plan.has_plug_ins:
             return
         if origin.revision:
@@ -68,6 +79,21 @@ class Outdated:
         if edited:
             more = f" and {len(edited) - 3:,} more" if len(edited) > 3 else ""
             yield f"your code may have changed since, in {', '.join(edited[:3])}{more}"
+
+    def _model_faults(self, trial: TrialFolder, plan: Plan, revision: int) -> list[str]:
+        task = self._planner.task_of(plan)
+        if not isinstance(task.problem, Network):
+            return []
+        from byzantine_sim.storage.released_models import ReleasedModel
+
+        if self._model is None or self._model[0] is not task:
+            data = self._planner.library.fetch(plan.data_key)
+            assert data is not None
+            self._model = task, ReleasedModel(task.problem, data, plan.seed)
+        x = None
+        with suppress(DamagedError):  # an unfinished trial has none
+            x = trial.x()
+        return self._model[1].faults(revision, x)
 
 
 def copy_run(folder: Path) -> Path:

@@ -1,5 +1,7 @@
 """Whatever the workers' training keeps survives other engines, lost actors and interruptions."""
 
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 import torch
@@ -40,6 +42,8 @@ CASES = {
         "server.root_samples": 8,
     },
 }
+if find_spec("opacus") is None:  # it needs a newer torch than our lower bound
+    del CASES["dp-sgd"]
 ROUGH = plain.scenario(participation=0.75) | {
     "rounds": 14,
     "link": {"scope": "message", "p": 0.2, "attack": "sign-flip", "delay": 1},

@@ -125,6 +125,7 @@ def private(model, batches, worker):
 @pytest.mark.filterwarnings("ignore:Full backward hook")
 def test_dp_sgd_with_opacus_is_the_plain_loop(inline):
     """The plain side clips each sample's gradient by hand, and draws the same noise."""
+    pytest.importorskip("opacus")
 
     def make(model, worker):
         def train(batches, t):

@@ -32,7 +32,7 @@ def on(study: Study, problem: Any) -> Iterator[str]:
     if not study.our_model:
         yield from _changes(study.fit, study.data)
     yield from _cautions(study)
-    if not study.all_ours and (guesses := dict(_guesses(study, problem))):
+    if guesses := dict(_guesses(study, problem)):
         keys = " and ".join(", ".join(guesses).rsplit(", ", 1))
         yield f"Assumed: {'; '.join(guesses.values())}. Set {keys} to state otherwise."
 
@@ -41,9 +41,11 @@ def _guesses(study: Study, problem: Any) -> Iterator[tuple[str, str]]:
     """Each setting that was left to a guess, with that guess."""
     if problem.reduction is None and type(problem.loss) not in LOSSES.values():
         yield "problem.reduction", _POOLED[study.scoring.reduction.pooling]
-    if problem.predict is None and problem.classify is not False:
+    if problem.predict is None and problem.classify is not False and not study.all_ours:
         reading = study.scoring.reading if study.predicts else "the outputs name no class"
         yield "problem.predict", str(reading)
+    if study.data.assumed:
+        yield "data.label", study.data.assumed
 
 
 def _changes(fit: Fit, data: Dataset) -> Iterator[str]:
