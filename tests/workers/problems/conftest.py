@@ -14,3 +14,11 @@ def train(inline):
         return inline(scenario, **settings).trials[0]
 
     return run
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """A stand-in for a CUDA device, which all threads see until the test ends."""
+    from tests.workers.problems import stand_in_gpu
+
+    return stand_in_gpu.install(monkeypatch)
