@@ -1,6 +1,6 @@
 """Runs the user's code on our device, wherever that code has put its own tensors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -32,14 +32,24 @@ def moved(nest: Any, device: str) -> Any:
     """A batch with its tensors on the device."""
     if device == "cpu":
         return nest
-    if isinstance(nest, Tensor | PackedSequence):  # the latter knows which part must stay
-        return nest.to(torch.device(device))
-    if isinstance(nest, tuple | list):
-        items = [moved(item, device) for item in nest]
-        return type(nest)(*items) if hasattr(nest, "_fields") else type(nest)(items)
-    if type(nest) is dict:
-        return {key: moved(item, device) for key, item in nest.items()}
-    return nests.mapped(lambda leaf: leaf.to(device) if isinstance(leaf, Tensor) else leaf, nest)
+    # A PackedSequence refuses to be made with its batch sizes on a GPU, wherever it is nested.
+    staying = {id(each.batch_sizes) for each in _packed_sequences(nest)}
+
+    def move(leaf: Any) -> Any:
+        return leaf.to(device) if isinstance(leaf, Tensor) and id(leaf) not in staying else leaf
+
+    return nests.mapped(move, nest)
+
+
+def _packed_sequences(nest: Any, objects: bool = True) -> Iterator[PackedSequence]:
+    """Yield those that `nests.mapped` would take apart."""
+    if isinstance(nest, PackedSequence):
+        yield nest
+    elif isinstance(nest, Mapping | tuple | list):
+        for item in nest.values() if isinstance(nest, Mapping) else nest:
+            yield from _packed_sequences(item, objects)
+    elif objects and hasattr(nest, "__dict__"):
+        yield from _packed_sequences(dict(vars(nest)), objects=False)
 
 
 class _Placing(TorchFunctionMode):
@@ -56,7 +66,7 @@ class _Placing(TorchFunctionMode):
     ) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if self._device.type == "cpu":
-            if name == "cuda":
+            if name in ("cuda", "pin_memory"):
                 return args[0].cpu()
             args = tuple(map(_on_cpu, args)) if name == "to" else args
             kwargs = (
@@ -65,6 +75,8 @@ class _Placing(TorchFunctionMode):
         try:
             return func(*_with_lengths_on_cpu(name, args), **kwargs)
         except RuntimeError:
+            if not self._may_repeat(name, args):
+                raise
             copies: list[tuple[Tensor, Tensor]] = []
             args, kwargs = self._moved((args, kwargs), copies)
             if not copies:
@@ -73,9 +85,20 @@ class _Placing(TorchFunctionMode):
         result = func(*_with_lengths_on_cpu(name, args), **kwargs)
         for (stray, copy), version in zip(copies, versions, strict=True):
             if copy._version != version:
+                if stray.shape != copy.shape:  # an `out` argument is resized to fit the result
+                    stray.resize_(copy.shape)
                 stray.copy_(copy.to(stray.device))
                 result = stray if result is copy else result
         return result
+
+    def _may_repeat(self, name: str, args: tuple[Any, ...]) -> bool:
+        """A backward pass, or an in-place call on a list of tensors, may have done part of its
+        work before it failed, and that part would be done twice.
+        """
+        if name == "__set__":  # an attribute such as `grad` must not be set on a copy
+            return bool(args[0].device.type == self._device.type)
+        writes_a_list = name.startswith("_foreach_") and name.endswith("_")
+        return not (writes_a_list or name in ("backward", "grad"))
 
     def _moved(self, thing: Any, copies: list[tuple[Tensor, Tensor]]) -> Any:
         if type(thing) in (list, tuple):
