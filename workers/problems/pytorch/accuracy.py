@@ -96,6 +96,7 @@ class Reading(NamedTuple):
         if not scores.is_floating_point() or not scores.ndim or scores.is_nested:
             return None
         labels = labels_in(targets)
+        scores = scores.to(labels.device)  # a forward may collect its outputs on the CPU
         if self.time_first:
             if scores.ndim < 3 or scores.transpose(0, 1).shape[:-1] != labels.shape:
                 return None

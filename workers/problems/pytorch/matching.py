@@ -31,6 +31,10 @@ _OTHER_PARTS = (
     ". The model gets all of a sample but its target, which is its last entry or its label. For "
     "anything else, give a problem.collate that returns (inputs, targets)"
 )
+_TRIED_ON_THE_CPU = (
+    ". This machine has no GPU, so the model was tried on the CPU, where it would also be scored. "
+    "If it runs only on a GPU, start the run on a machine that has one"
+)
 
 
 class Fit(NamedTuple):
@@ -82,7 +86,10 @@ def fit(problem: Any, data: Dataset, seed: int, most: int) -> Fit:
                     learner = _fix_target_mismatch(learner, probes, data, bool(problem.classify))
                     return Fit(learner, original, plain, probes[0])
     # The way that came furthest says most: a model that ran has a fault in its loss.
-    raise next((error for error in errors if not error.of_inputs), _likeliest(errors, inputs))
+    misfit = next((error for error in errors if not error.of_inputs), _likeliest(errors, inputs))
+    if device != problem.device:
+        raise ValueError(f"{misfit}{_TRIED_ON_THE_CPU}") from misfit
+    raise misfit
 
 
 def _likeliest(errors: list[_MisfitError], inputs: Any) -> _MisfitError:
