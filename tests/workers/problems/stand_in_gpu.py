@@ -30,6 +30,7 @@ _ACROSS_DEVICES = {
     *("backward", "_has_compatible_shallow_copy_type"),
 }
 _DATA = Tensor.data
+_GRAD = Tensor.grad
 _TO = Tensor.to
 
 
@@ -132,6 +133,10 @@ def install(monkeypatch):
         GPU.require()
         return GPU.rng_state(cuda=True)
 
+    def pin_memory(tensor):
+        GPU.require()
+        return tensor.clone()
+
     patch = monkeypatch.setattr
     patch(GPU, "present", True)
     for name in _FACTORIES:
@@ -142,7 +147,9 @@ def install(monkeypatch):
     patch(Tensor, "cuda", _entry_point("cuda", lambda tensor, *_, **__: _to(tensor, CUDA)))
     patch(Tensor, "cpu", _entry_point("cpu", lambda tensor: _to(tensor, "cpu")))
     patch(Tensor, "type_as", _entry_point("type_as", _to))
+    patch(Tensor, "pin_memory", _entry_point("pin_memory", pin_memory))
     patch(Tensor, "data", property(_DATA.__get__, _set_data))
+    patch(Tensor, "grad", property(_GRAD.__get__, _entry_point("__set__", _set_grad)))
     patch(torch, "get_rng_state", lambda: GPU.rng_state(cuda=False))
     patch(torch, "set_rng_state", lambda state: GPU.set_rng_state(state, cuda=False))
     patch(torch.cuda, "is_available", lambda: GPU.present)
@@ -216,6 +223,13 @@ def _set_data(tensor, values):
     elif isinstance(tensor, OnGpu):
         tensor.__class__ = nn.Parameter if is_parameter else Tensor
         vars(tensor).pop("_is_param", None)
+
+
+def _set_grad(tensor, gradient):
+    if gradient is not None and gradient.device != tensor.device:
+        _refuse_mixture()
+    with torch._C.DisableTorchFunction():
+        _GRAD.__set__(tensor, gradient)
 
 
 def _deep_copy(tensor, memo):

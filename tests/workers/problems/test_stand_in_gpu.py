@@ -28,6 +28,7 @@ REFUSED = {
     "index_select with CPU indices": lambda c, g: g.index_select(0, ROWS),
     "assignment by indices": lambda c, g: c.__setitem__(ROWS, g),
     "gradient": lambda c, g: setattr(g, "grad", c),
+    "GPU gradient": lambda c, g: setattr(c, "grad", g),
     "GPU lengths": lambda c, g: pack_padded_sequence(g, ROWS.cuda() + 1),
     "hidden state": lambda c, g: nn.GRU(2, 2).cuda()(g, c[:1]),
 }
