@@ -48,7 +48,7 @@ class TorchObjective(Objective):
         self._scorer: Scorer | None = None
 
         def prepare() -> None:
-            with draws.seeded(seed):
+            with draws.seeded(seed, cuda=usable(self._device) == "cuda"):
                 self._adopt(Study.of(problem, data, seed), problem, seed)
 
         lanes.alone(prepare)
