@@ -22,6 +22,8 @@ def data_table(spec: Any) -> Any:
         return {"name": "arrays", "x": spec[0], "y": spec[1]}
     if is_live(spec):
         return data_table({"frame" if hasattr(spec, "iloc") else "train": spec})
+    if isinstance(spec, dict) and is_live(spec.get("name")):  # one whose other keys were then set
+        return data_table(spec["name"]) | {key: spec[key] for key in spec.keys() - {"name"}}
     if isinstance(spec, dict) and "name" not in spec:
         for key in filter(spec.__contains__, _SOURCE_WITH):
             return {"name": _SOURCE_WITH[key], **spec}

@@ -194,6 +194,7 @@ def _target_feeds(
         return
     # Doubles beside inputs that had to be narrowed, or in a table, are not the user's choice.
     narrowed = feed.input_dtype == dtype and getattr(inputs, "dtype", dtype) != dtype
+    narrowed = narrowed and not (feed.given and feed.given.half_inputs)
     unchosen = targets.dtype == torch.float64 and (narrowed or feed.given is None)
     first = dtype if unchosen or isinstance(loss, SquaredError) else None
     casts = dict.fromkeys([first, *[torch.int64] * are_whole(targets), dtype])
