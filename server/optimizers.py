@@ -1,6 +1,6 @@
 """Optimizers turn the aggregate ``h`` into a direction ``u``; the master steps ``x - gamma * u``.
 
-The baselines follow ``torch.optim``, with its default settings.
+The baselines that ``torch.optim`` has follow it, with its default settings.
 """
 
 from collections.abc import Callable
@@ -25,6 +25,7 @@ class StepContext:
     round: int
     state: dict[str, Any]
     layers: tuple[Layer, ...] = ()
+    seed: int = 0
 
 
 Optimizer: TypeAlias = Callable[[Array, StepContext], Array]
@@ -111,6 +112,56 @@ class AMSGrad(Adam):
         return largest
 
 
+@dataclass(frozen=True)
+class Adagrad:
+    """``u = m / (√v + eps)``, where ``v ← v + h²`` starts at ``initial_accumulator_value``, and
+    ``m`` is a running mean of ``h`` with decay ``beta1``. The defaults are torch's, with ``m = h``.
+    For FedAdagrad with adaptivity τ, set ``eps`` to τ divided by ``workers.local_rate``, and
+    ``initial_accumulator_value`` to the square of that.
+
+    Source: Duchi, Hazan and Singer, Adaptive Subgradient Methods for Online Learning and Stochastic
+    Optimization, 2011. FedAdagrad is in Algorithm 2 of Reddi et al., Adaptive Federated
+    Optimization, 2021.
+    """
+
+    beta1: Decay = 0.0
+    eps: Annotated[float, Gt(0)] = 1e-10
+    initial_accumulator_value: Annotated[float, Ge(0)] = 0.0
+
+    def __call__(self, h: Array, context: StepContext) -> Array:
+        state = context.state
+        mean = _running_mean(state, "mean", h, self.beta1) if self.beta1 else h
+        state["square"] = state.get("square", self.initial_accumulator_value) + h * h
+        direction: Array = mean / (np.sqrt(state["square"]) + self.eps)
+        return direction
+
+
+@dataclass(frozen=True)
+class Yogi:
+    """FedYogi: ``u = m / (√v + eps)``, where ``m`` is a running mean of ``h`` with decay ``beta1``,
+    and ``v ← v − (1 − beta2) * h² * sign(v − h²)``. There is no bias correction. ``v`` starts at
+    ``initial_accumulator_value``, which is ``eps²`` by default, as in the paper, and 0 in Flower.
+    The paper works on the change of the model, which is ``−workers.local_rate * h``. So for its
+    adaptivity τ, set ``eps`` to τ divided by ``workers.local_rate``.
+
+    Source: Reddi et al., Adaptive Federated Optimization, 2021, Algorithm 2.
+    """
+
+    beta1: Decay = 0.9
+    beta2: Decay = 0.99
+    eps: Annotated[float, Gt(0)] = 1e-3
+    initial_accumulator_value: Annotated[float, Ge(0)] | None = None
+
+    def __call__(self, h: Array, context: StepContext) -> Array:
+        state, initial = context.state, self.initial_accumulator_value
+        mean = _running_mean(state, "mean", h, self.beta1)
+        before = state.get("square", self.eps * self.eps if initial is None else initial)
+        square = h * h
+        state["square"] = before - (1 - self.beta2) * square * np.sign(before - square)
+        direction: Array = mean / (np.sqrt(state["square"]) + self.eps)
+        return direction
+
+
 def _running_mean(state: dict[str, Any], key: str, value: Array, decay: float) -> Array:
     mean: Array = decay * state.get(key, 0.0) + (1 - decay) * value
     state[key] = mean
@@ -124,5 +175,7 @@ OPTIMIZERS: dict[str, type] = {
     "adam": Adam,
     "rmsprop": RMSprop,
     "amsgrad": AMSGrad,
+    "adagrad": Adagrad,
+    "yogi": Yogi,
     "sign": Sign,
 }

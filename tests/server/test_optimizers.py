@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
+import byzantine_sim as bs
 from byzantine_sim.server.optimizers import NSM, OPTIMIZERS, StepContext
+from tests.plugins.interrupting import resumed
 
 TORCH = {
     "gd": lambda p: torch.optim.SGD(p, lr=1),
@@ -10,6 +14,7 @@ TORCH = {
     "adam": torch.optim.Adam,
     "amsgrad": lambda p: torch.optim.Adam(p, amsgrad=True),
     "rmsprop": torch.optim.RMSprop,
+    "adagrad": torch.optim.Adagrad,
 }
 
 
@@ -63,3 +68,71 @@ def test_optimizer_keeps_the_dtype_and_its_input(name, dtype):
         direction = OPTIMIZERS[name]()(h, StepContext(h, 0.1, t, state))
         assert direction.dtype == dtype
         assert direction @ h > 0
+
+
+@given(st.floats(1e-10, 1), st.floats(0, 10), st.integers(0, 99))
+def test_adagrad_equals_torch_optim_at_any_setting(eps, initial, seed):
+    settings, state = {"eps": eps, "initial_accumulator_value": initial}, {}
+    x, parameter = np.zeros(3), torch.zeros(3, dtype=torch.float64)
+    reference = torch.optim.Adagrad([parameter], lr=1, **settings)
+    for t, h in enumerate(np.random.default_rng(seed).normal(size=(5, 3)), 1):
+        x = x - OPTIMIZERS["adagrad"](**settings)(h, StepContext(x, 1, t, state))
+        parameter.grad = torch.tensor(h)
+        reference.step()
+    np.testing.assert_allclose(x, parameter.numpy(), rtol=1e-11, atol=1e-12)
+
+
+CENTRES = np.random.default_rng(0).normal(size=(3, 4))
+LOCAL_RATE, TAU = 0.05, 1e-2
+EPS = TAU / LOCAL_RATE
+
+
+class Bowls:
+    dimension = 4
+
+    def loss(self, x):
+        return np.log(np.cosh(x - CENTRES)).sum() / 3
+
+    def gradient(self, x, worker):
+        return np.tanh(x - CENTRES[worker.index])
+
+
+def federated(optimizer):
+    return {
+        "rounds": 40,
+        "problem": Bowls,
+        "workers": {"count": 3, "local_steps": 4, "local_rate": LOCAL_RATE},
+        "server": {"optimizer": optimizer, "step": {"name": "constant", "gamma": 0.1}},
+        "engine": {"name": "inline", "tasks": 1},
+    }
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "v"),
+    [
+        ({"name": "yogi"}, TAU**2),
+        ({"name": "yogi", "initial_accumulator_value": 0}, 0),
+        ({"name": "adagrad", "beta1": 0.9, "initial_accumulator_value": EPS**2}, TAU**2),
+    ],
+)
+def test_with_local_steps_it_is_algorithm_2_of_reddi_et_al(optimizer, v):
+    x, m = np.zeros(4), 0
+    for _ in range(40):
+        models = np.tile(x, (3, 1))
+        for _ in range(4):
+            models -= LOCAL_RATE * np.tanh(models - CENTRES)
+        delta = (models - x).mean(axis=0)
+        m = 0.9 * m + 0.1 * delta
+        if optimizer["name"] == "yogi":
+            v = v - 0.01 * delta**2 * np.sign(v - delta**2)
+        else:
+            v = v + delta**2
+        x = x + 0.1 * m / (np.sqrt(v) + TAU)
+    [trial] = bs.run(federated(optimizer | {"eps": EPS})).trials
+    np.testing.assert_allclose(trial.x, x, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["yogi", "adagrad"])
+def test_an_interrupted_run_resumes_to_the_same_bits(name, tmp_path):
+    scenario = federated({"name": name, "beta1": 0.9})
+    assert resumed(scenario, tmp_path).x_sha256 == bs.run(scenario).trials[0].x_sha256
