@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from byzantine_sim.data import draws
 from byzantine_sim.numerics import blocks
 from byzantine_sim.plugins import sources
 from byzantine_sim.scenario import limits
@@ -37,7 +38,9 @@ def reproducible_arithmetic() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Setup:
-    """What one of Ray's processes takes over from the driver."""
+    """What one of Ray's processes takes over from the driver. Torch's settings are not here:
+    they come with each `Shipment`, which a task unpickles before it can apply this.
+    """
 
     environment: dict[str, str] = field(default_factory=dict)
     folders: tuple[str, ...] = ()  # where plug-ins lie, if this node can see them
@@ -50,6 +53,7 @@ class Setup:
         sys.path.extend(folder for folder in self.folders if folder not in sys.path)
         if self.plug_ins:
             sources.watch(self.folders)
+        draws.borrow_for_good()
         _keep_freed_memory()
         _share_out_threads()
 

@@ -14,6 +14,7 @@ from types import ModuleType
 from typing import Any
 
 from byzantine_sim.errors import InputError, describe, suggestion
+from byzantine_sim.plugins.isolation import Isolated
 
 REFERENCE = re.compile(r"[\w.]+:[\w.]+")
 _INSTALLED = tuple(
@@ -32,6 +33,12 @@ def is_users(module: ModuleType | None) -> bool:
         return False
     file = vars(module).get("__file__")
     return module.__name__ == "__main__" or (isinstance(file, str) and is_users_file(file))
+
+
+def is_own(item: Any) -> bool:
+    """Whether a class or function is the user's. One that was shipped here has no module."""
+    module = getattr(item, "__module__", None) or "builtins"
+    return module not in sys.modules or is_users(sys.modules[module])
 
 
 @functools.cache
@@ -104,6 +111,7 @@ def configured(thing: Any, parameters: dict[str, Any], instantiate: bool = True)
     if not (is_class and instantiate):
         return functools.partial(thing, **parameters) if parameters else thing
     try:
-        return thing(**parameters)
+        with Isolated("constructor"):  # so that random weights are the same on a resume
+            return thing(**parameters)
     except Exception as error:
         raise InputError(f"{thing.__name__} could not be made: {error!r}") from error
