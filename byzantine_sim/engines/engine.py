@@ -23,6 +23,8 @@ _WORTH_RAY_SECONDS = 20.0  # starting and stopping Ray takes several seconds
 _BATCH_BYTES = 2**30
 _BATCH_TRIALS = 64
 _ACTOR_BYTES = 120 * 2**20
+# The variables by which CUDA's libraries are made deterministic, or told whether to use TF32.
+_INHERITED = ("CUBLAS_WORKSPACE_CONFIG", "NVIDIA_TF32_OVERRIDE")
 
 
 class Engine(ExitStack):
@@ -141,6 +143,7 @@ class Engine(ExitStack):
 
             store = min(2**28 + 2 * traffic, limits.memory() // 2)
             environment = self.enter_context(cluster(self.address, store))
+            environment = environment | {k: os.environ[k] for k in _INHERITED if k in os.environ}
             provider = Provider(replace(self.settings, address=self.address), self._private)
             self._connection = Setup(environment, self._folders), provider
         setup, provider = self._connection

@@ -10,22 +10,25 @@ import functools
 import hashlib
 import inspect
 import io
+import math
 import re
 import sys
 import zipfile
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from byzantine_sim.plugins.loading import is_users
+from byzantine_sim.plugins.loading import is_own, is_users
 
 _BOOKKEEPING = ("__module__", "__dict__", "__weakref__", "__doc__", "__slotnames__", "_abc_impl")
 # From Python 3.13 on, a class also holds its line number, and caches that fill as it is used.
 _LINE = "__firstlineno__"
 _INCIDENTAL = (_LINE, "__static_attributes__", "__annotate_func__", "__annotations_cache__")
+_CHUNK = 2**20  # how many entries of an array are copied at a time, to be hashed
 
 
 class Trace(NamedTuple):
@@ -33,6 +36,13 @@ class Trace(NamedTuple):
 
     names: frozenset[str]  # those that its code defines or mentions
     released: str  # its fingerprint in version 0.2.0, which counted the incidental attributes
+
+
+class _Entries:
+    """A dense tensor's entries, which count as an array of float64 does."""
+
+    def __init__(self, tensor: Any) -> None:
+        self.tensor = tensor
 
 
 _traces: dict[str, Trace] = {}
@@ -47,6 +57,13 @@ def fingerprint(thing: Any) -> str:
     return code
 
 
+def classes_reached(thing: Any) -> list[type]:
+    """The classes that a thing holds, or that its code refers to."""
+    walk = _Walk(_INCIDENTAL)
+    walk.digest(thing)
+    return walk.classes
+
+
 def traces_in(text: str) -> dict[str, Trace]:
     """The trace of each fingerprint that stands in the text."""
     return {code: _traces[code] for code in re.findall("[0-9a-f]{16}", text) if code in _traces}
@@ -56,6 +73,7 @@ class _Walk:
     def __init__(self, incidental: tuple[str, ...]) -> None:
         self._incidental = incidental
         self.names: set[str] = set()
+        self.classes: list[type] = []
         self.left_out = False  # whether it has met anything incidental
 
     def digest(self, thing: Any) -> str:
@@ -63,12 +81,16 @@ class _Walk:
         seen: dict[int, tuple[int, Any]] = {}  # holds each item, so that its id is not used again
         while pending:
             item = pending.pop()
+            if isinstance(item, _Entries) or (
+                isinstance(item, np.ndarray) and not item.dtype.hasobject
+            ):
+                for data in _array_bytes(item):
+                    digest.update(data)
+                continue
             if isinstance(item, str):
                 self.names.update(words_in(item))
             if isinstance(item, str | bytes | int | float | complex | None | np.generic):
                 data = repr(item).encode()
-            elif isinstance(item, np.ndarray) and not item.dtype.hasobject:
-                data = f"{item.dtype}{item.shape}".encode() + item.tobytes()
             elif id(item) in seen and not isinstance(item, tuple):
                 data = b"again %d" % seen[id(item)][0]
             else:
@@ -86,14 +108,37 @@ class _Walk:
         if isinstance(item, CodeType) and _LINE in item.co_names and _LINE in self._incidental:
             self.left_out = True
             return [_without_line_number(item), item.co_names]
-        if (inspect.isclass(item) or isinstance(item, FunctionType)) and _is_own(item):
+        if (inspect.isclass(item) or isinstance(item, FunctionType)) and is_own(item):
             self.names.update(words_in(item.__qualname__))
-        if inspect.isclass(item) and _is_own(item):
+        if inspect.isclass(item) and is_own(item):
+            self.classes.append(item)
             members = {k: v for k, v in vars(item).items() if k not in _BOOKKEEPING}
             kept = {k: v for k, v in members.items() if k not in self._incidental}
             self.left_out |= len(kept) < len(members)
             return [item.__bases__, kept]
         return _parts(item)
+
+
+def _array_bytes(item: Any) -> Iterator[bytes]:
+    """Yield the length of what follows, the dtype and shape, and then the entries in C order."""
+    is_tensor = isinstance(item, _Entries)
+    values, dtype = (item.tensor, np.dtype(np.float64)) if is_tensor else (item, item.dtype)
+    head = f"{dtype}{tuple(values.shape)}".encode()
+    yield b"%d:" % (len(head) + math.prod(values.shape) * dtype.itemsize) + head
+    for chunk in _chunks(values):
+        yield (chunk.cpu().double().numpy() if is_tensor else chunk).tobytes()
+
+
+def _chunks(values: Any) -> Iterator[Any]:
+    """Yield small views that cover an array or a tensor in C order, whatever its strides are."""
+    size = math.prod(values.shape)
+    if size <= _CHUNK:
+        yield values
+    elif rows := _CHUNK // (size // len(values)):
+        yield from (values[top : top + rows] for top in range(0, len(values), rows))
+    else:
+        for row in np.asarray(values) if isinstance(values, np.matrix) else values:
+            yield from _chunks(row)
 
 
 def words_in(text: str) -> list[str]:
@@ -137,7 +182,7 @@ def _parts(item: Any) -> list[Any]:
         if item.layout != torch.strided:
             sparse = item.detach().to_sparse().coalesce()
             return [sparse.indices(), sparse.values(), tuple(item.shape), item.requires_grad]
-        return [item.detach().cpu().double().numpy(), item.requires_grad]
+        return [_Entries(item.detach()), item.requires_grad]
     if torch and isinstance(item, torch.jit.ScriptModule):
         return _scripted(item)
     try:  # whatever pickle would save of it
@@ -161,13 +206,12 @@ def _scripted(module: Any) -> list[Any]:
     return [sorted(texts), layers, dict(module.state_dict(keep_vars=True))]
 
 
-def _is_own(item: Any) -> bool:
-    module = getattr(item, "__module__", None) or "builtins"
-    return module not in sys.modules or is_users(sys.modules[module])
-
-
 def _definition(item: Any) -> list[Any]:
-    if not _is_own(item):
+    if isinstance(item, functools.singledispatchmethod):
+        return [dict(item.dispatcher.registry)]
+    if not is_own(item):
+        if not hasattr(item, "__name__"):  # a descriptor, such as a cached_property
+            return [type(item), getattr(item, "__dict__", None)]
         return [getattr(item, "__qualname__", item.__name__)]
     if not isinstance(item, FunctionType):
         return [getattr(item, "__wrapped__", None)]
@@ -177,8 +221,14 @@ def _definition(item: Any) -> list[Any]:
         value for value in used.values() if isinstance(value, ModuleType) and is_users(value)
     ]
     members = [vars(module)[name] for module in modules for name in names if name in vars(module)]
-    cells = [cell.cell_contents for cell in item.__closure__ or ()]
-    return [item.__code__, item.__defaults__, item.__kwdefaults__, used, members, cells]
+    cells = []
+    for cell in item.__closure__ or ():
+        with suppress(ValueError):  # the enclosing function never gave the name a value
+            cells.append(cell.cell_contents)
+    defaults = item.__defaults__, item.__kwdefaults__
+    # A function's other attributes did not count in released fingerprints, so they never can.
+    wish = ["tensors"] if vars(item).get("tensors") is True else []
+    return [item.__code__, *defaults, used, members, cells, *wish]
 
 
 def _names(code: CodeType) -> Iterator[str]:
