@@ -1,6 +1,6 @@
 """A trial with every setting checked and every component built, ready for an engine."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -20,6 +20,14 @@ from byzantine_sim.workers.problems.base import Slopes
 Weighting: TypeAlias = Literal["samples", "fedavg", "uniform"]
 
 
+class Parts(list[Array]):
+    """Each worker's indices into the training set, which has so many ``samples``."""
+
+    def __init__(self, indices: Iterable[Array] = (), samples: int = 0) -> None:
+        super().__init__(indices)
+        self.samples = samples
+
+
 @dataclass(frozen=True)
 class Split:
     """Which worker holds which samples, and how much each counts."""
@@ -30,12 +38,12 @@ class Split:
     weighting: Weighting
     sybils: int = 0  # the last so many workers hold copies of the first ones' samples
 
-    def parts(self, data: Dataset | None) -> list[Array]:
+    def parts(self, data: Dataset | None) -> Parts:
         if data is None:
-            return []
+            return Parts()
         rng = np.random.default_rng([self.seed, *b"partition"])
         own = list(self.partition(data, self.count - self.sybils, rng))
-        return [own[worker % len(own)] for worker in range(self.count)]
+        return Parts((own[worker % len(own)] for worker in range(self.count)), len(data.train))
 
     def scales(self, parts: list[Array]) -> Array | None:
         """Per worker, the factor that makes the plain mean of the messages the global gradient."""
@@ -47,16 +55,28 @@ class Split:
         return np.array([len(part) for part in parts]) if uneven else None
 
     def weights(self, parts: list[Array], without: Collection[int] = ()) -> Array | None:
-        """Per sample, its weight in the objective of all workers but those ``without``. The
-        weights have mean 1, and are None if they are all 1.
+        """Per sample, its weight in the objective of all workers but those ``without``. A sample
+        counts once for each time that a worker holds it. The weights have mean 1, and are None if
+        they are all 1.
         """
-        sizes = _relative_sizes(parts) if self.weighting == "uniform" else None
-        if not parts or (sizes is None and not without and not self.sybils):
+        assert isinstance(parts, Parts)
+        if not parts:
             return None
-        weights = np.zeros(sum(map(len, parts[: self.count - self.sybils])))
+        sizes = _relative_sizes(parts) if self.weighting == "uniform" else None
+        each_once = not without and not self.sybils and self.is_exact(parts)
+        if each_once and sizes is None:
+            return None
+        weights = np.zeros(parts.samples)
         for worker, part in enumerate(parts):
-            weights[part] += 0 if worker in without else 1 if sizes is None else 1 / sizes[worker]
-        return weights / weights.mean() if without or self.sybils else weights
+            if worker not in without:
+                np.add.at(weights, part, 1 if sizes is None else 1 / sizes[worker])
+        return weights if each_once else weights / weights.mean()
+
+    def is_exact(self, parts: list[Array]) -> bool:
+        """Whether, the sybils aside, the workers hold every sample exactly once."""
+        assert isinstance(parts, Parts)
+        held = np.concatenate([np.empty(0, int), *parts[: self.count - self.sybils]])
+        return bool((np.bincount(held, minlength=parts.samples) == 1).all())
 
 
 def _relative_sizes(parts: list[Array]) -> Array | None:
