@@ -8,10 +8,12 @@ import numpy as np
 
 from byzantine_sim.engines.process import reproducible_arithmetic
 from byzantine_sim.errors import InputError, located
+from byzantine_sim.numerics.layers import laid_out
 from byzantine_sim.plugins.loading import Loader
 from byzantine_sim.scenario.components import Builder
 from byzantine_sim.scenario.nesting import plain
 from byzantine_sim.server.aggregation import Pipeline
+from byzantine_sim.server.aggregation.stage import Situation
 from byzantine_sim.server.screening import screen
 
 
@@ -48,7 +50,8 @@ def aggregate(rule: Any, messages: Any, f: int = 0, *, seed: int = 0) -> Any:
             rows, workers, f = screening.leaves(rows, workers, f)
         if not len(rows):
             raise InputError("No row of messages is finite.")
-        return pipeline(rows, int(f), workers, 1).vector.copy()
+        situation = Situation(layers=laid_out([("x", rows.shape[1:])]))
+        return pipeline(rows, int(f), workers, 1, situation=situation).vector.copy()
 
 
 def _matrix(messages: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 
 from byzantine_sim.link.authentication import Direction
 from byzantine_sim.numerics.blocks import over_columns
+from byzantine_sim.numerics.layers import Layer
 from byzantine_sim.numerics.means import average
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.server.domains import Domain
@@ -61,6 +62,11 @@ class Interception:
     @property
     def domain(self) -> Domain:
         return self.known.server.domain
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        """The name, shape and slice of each parameter in a message."""
+        return self.known.server.layers
 
     @property
     def count(self) -> int:

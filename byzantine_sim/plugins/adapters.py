@@ -1,15 +1,14 @@
 """Makes a user's function or object behave as a built-in component does.
 
-A plug-in is given read-only copies, and its result is checked and copied. An object's attributes
-are kept in the component's ``state``, so each trial has its own and checkpoints hold them.
+A plug-in is given copies, and its result is checked and copied. An object's attributes are kept in
+the component's ``state``, so each trial has its own and checkpoints hold them.
 """
 
-import copy
 import functools
 import inspect
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -18,39 +17,68 @@ from byzantine_sim.data.dataset import Dataset
 from byzantine_sim.errors import InputError, PluginError
 from byzantine_sim.link.interception import Attack, Interception
 from byzantine_sim.numerics.vectors import Array, lent
+from byzantine_sim.plugins.conversions import from_tensors, to_tensors
 from byzantine_sim.plugins.fingerprint import fingerprint
+from byzantine_sim.plugins.isolation import Isolated
+from byzantine_sim.plugins.memory import Memory
+from byzantine_sim.plugins.own_copies import closest_copy, has_attributes, is_module
 from byzantine_sim.server.aggregation import Context, PreStep, Rule
 from byzantine_sim.server.domains import Domain
 from byzantine_sim.server.optimizers import StepContext
 
+_VIEW_FIELDS = tuple(field.name for field in fields(Interception))
+
 
 def checked(name: str, result: Any, like: Array, *shapes: tuple[int, ...]) -> Array:
     """``result`` as a new array of ``like``'s dtype, if it has one of the shapes."""
+    array = np.asarray(from_tensors(result))
+    if array.dtype.kind in "fiub" and array.shape in shapes:
+        return array.astype(like.dtype, order="C")
     wanted = " or ".join(map(str, shapes))
-    array = np.asarray(result.detach().cpu() if hasattr(result, "detach") else result)
     if array.dtype.kind not in "fiub":
         got = type(result).__name__
         raise PluginError(f"{name} returned {got}, and must return real numbers of shape {wanted}.")
-    if array.shape not in shapes:
-        raise PluginError(f"{name} returned shape {array.shape}, and must return shape {wanted}.")
-    return array.astype(like.dtype, order="C")
+    raise PluginError(f"{name} returned shape {array.shape}, and must return shape {wanted}.")
 
 
 def second_argument(function: Callable[..., Any]) -> str | None:
     """The name of a second positional parameter that is required, or is named for what we give."""
     try:
-        second = list(inspect.signature(function).parameters.values())[1]
+        second = list(inspect.signature(_what_runs(function)).parameters.values())[1]
     except (TypeError, ValueError, IndexError):
         return None
     wanted = second.default is second.empty or second.name in ("context", "f", "worker")
     return second.name if wanted and second.kind <= second.POSITIONAL_OR_KEYWORD else None
 
 
+def _what_runs(function: Any) -> Any:
+    """Calling a module runs its ``forward``, unless its class has a ``__call__`` of its own."""
+    if isinstance(function, functools.partial):
+        return functools.partial(_what_runs(function.func), *function.args, **function.keywords)
+    if is_module(function) and type(function).__call__.__module__.startswith("torch."):
+        return function.forward
+    return function
+
+
 def declared(thing: Any, name: str, default: bool) -> bool:
     """An attribute that the user set on a plug-in. Binding its parameters does not hide it."""
+    return bool(_attribute(thing, name, default))
+
+
+def wants_tensors(thing: Any) -> bool:
+    """Only True counts, since an object may well keep a list that it calls ``tensors``."""
+    return _attribute(thing, "tensors", False) is True
+
+
+def _attribute(thing: Any, name: str, default: Any) -> Any:
     if isinstance(thing, functools.partial) and not hasattr(thing, name):
-        return declared(thing.func, name, default)
-    return bool(getattr(thing, name, default))
+        return _attribute(thing.func, name, default)
+    return getattr(thing, name, default)
+
+
+def given(values: Array, tensors: bool) -> Any:
+    """The copy of an array that a plug-in gets."""
+    return to_tensors(values) if tensors else lent(values)
 
 
 class Plugin:
@@ -58,30 +86,29 @@ class Plugin:
         if not callable(thing):
             raise InputError(f"{name} cannot be called. Give a function, or a class with __call__.")
         self.name, self.thing = name, thing
+        self.tensors = wants_tensors(thing)
         self._second = second_argument(thing)
-        stateless = inspect.isroutine(thing) or isinstance(thing, functools.partial | np.ufunc)
-        self._has_attributes = not stateless and bool(hasattr(thing, "__dict__"))
+        # An instance that is given parameters still has attributes to keep.
+        is_bound = isinstance(thing, functools.partial) and not thing.args
+        self._object = thing.func if is_bound else thing
+        self._keywords: dict[str, Any] = thing.keywords if is_bound else {}
+        self._has_attributes = has_attributes(self._object)
 
-    def invoke(self, state: dict[str, Any], *arguments: Any, method: str = "__call__") -> Any:
+    def invoke(
+        self, key: tuple[Any, ...], state: dict[str, Any], *arguments: Any, method: str = "__call__"
+    ) -> Any:
+        """``key`` decides what the plug-in draws from the global generators."""
         arguments = arguments if self._second else arguments[:1]
-        if not self._has_attributes:
-            return getattr(self.thing, method)(*arguments)
-        own = copy.copy(self.thing)
-        kept = state.get("_attributes")
-        vars(own).update(self._fresh() if kept is None else kept)
-        result = getattr(own, method)(*arguments)
-        # Functions that the object was made with need no saving. Any that it makes later do.
-        made_with = vars(self.thing)
-        state["_attributes"] = {
-            key: value
-            for key, value in vars(own).items()
-            if not (inspect.isroutine(value) and value is made_with.get(key))
-        }
+        with Isolated(*key):
+            if not self._has_attributes:
+                return getattr(self.thing, method)(*arguments)
+            memory = state.get("_attributes")
+            if not isinstance(memory, Memory):
+                memory = Memory(self._object, memory)
+            result = getattr(memory.own, method)(*arguments, **self._keywords)
+        memory.refresh()
+        state["_attributes"] = memory
         return result
-
-    def _fresh(self) -> dict[str, Any]:
-        attributes = vars(self.thing).items()
-        return copy.deepcopy({key: v for key, v in attributes if not inspect.isroutine(v)})
 
 
 class _PluginStage(Plugin):
@@ -97,7 +124,10 @@ class _PluginStage(Plugin):
         if context.weights is not None:
             context.weights = lent(context.weights)
         second = context.f if self._second == "f" else context
-        return self.invoke(context.state, lent(rows), second)
+        if self.tensors:
+            second = to_tensors(second)
+        key = "rule", *context.stream, context.round
+        return from_tensors(self.invoke(key, context.state, given(rows, self.tensors), second))
 
 
 class PluginRule(_PluginStage, Rule):
@@ -119,7 +149,9 @@ class PluginPreStep(_PluginStage, PreStep):
 
 class PluginOptimizer(Plugin):
     def __call__(self, h: Array, context: StepContext) -> Array:
-        result = self.invoke(context.state, lent(h), replace(context, x=lent(context.x)))
+        key = "optimizer", context.seed, context.round
+        shown = to_tensors(context) if self.tensors else replace(context, x=lent(context.x))
+        result = self.invoke(key, context.state, given(h, self.tensors), shown)
         return checked(self.name, result, h, h.shape)
 
 
@@ -136,13 +168,18 @@ class PluginAttack(Plugin, Attack):
         return 10 if self.rehearses else 0  # a guess, which only decides what is run first
 
     def __call__(self, view: Interception) -> Array | None:
-        result = self.invoke(view.state, _guarded(view))
+        result = self._show(view, "__call__")
         if result is None:
             return None
         return checked(self.name, result, view.x, view.x.shape, (view.count, len(view.x)))
 
     def observe(self, view: Interception) -> None:
-        self.invoke(view.state, _guarded(view), method="observe")
+        self._show(view, "observe")
+
+    def _show(self, view: Interception, method: str) -> Any:
+        key = "attack", view.server.seed, view.direction, method, view.round
+        shown = to_tensors(replace(view, server_state=None)) if self.tensors else _guarded(view)
+        return self.invoke(key, view.state, shown, method=method)
 
 
 def _guarded(view: Interception) -> Interception:
@@ -150,9 +187,14 @@ def _guarded(view: Interception) -> Interception:
     known = replace(
         view.known, start=lent(start), optimum=None if optimum is None else lent(optimum)
     )
-    view = replace(view, known=known, server_state=None)
-    arrays = {k: lent(v) for k, v in vars(view).items() if isinstance(v, np.ndarray)}
-    return replace(view, **arrays)  # type: ignore[arg-type]
+    changes: dict[str, Any] = {"known": known, "server_state": None}
+    for name in _VIEW_FIELDS:
+        if isinstance(value := getattr(view, name), np.ndarray):
+            changes[name] = lent(value)
+    if (rehearse := view.rehearse) is not None:
+        # Where the server would not step, the result is the server's own x.
+        changes["rehearse"] = lambda forged: rehearse(from_tensors(forged)).copy()
+    return replace(view, **changes)
 
 
 class PluginTrigger(Plugin):
@@ -183,8 +225,8 @@ class PluginTrigger(Plugin):
 class PluginStep(Plugin):
     def __call__(self, t: int) -> float:
         state: dict[str, Any] = {}
-        gamma = self.invoke(state, t)
-        if t == 1 and state and fingerprint(state["_attributes"]) != fingerprint(self._fresh()):
+        gamma = self.invoke(("step", t), state, t)
+        if t == 1 and state and _digest(state["_attributes"]) != _digest(Memory(self._object)):
             raise PluginError(f"{self.name} changes when called. A step must depend on t alone.")
         if not isinstance(gamma, int | float | np.floating) or not 0 <= gamma < math.inf:
             raise PluginError(
@@ -193,13 +235,46 @@ class PluginStep(Plugin):
         return float(gamma)
 
 
+def _digest(memory: Memory) -> str:
+    return fingerprint(dict(memory))
+
+
 class PluginPartition(Plugin):
+    """Its parts may overlap, repeat samples and leave samples out."""
+
     def __call__(self, data: Dataset, count: int, rng: np.random.Generator) -> list[Array]:
-        parts = [np.asarray(part, int) for part in self.thing(data, count, rng)]
-        complete = np.array_equal(np.sort(np.concatenate(parts)), np.arange(len(data.train)))
-        if len(parts) != count or not complete or not all(map(len, parts)):
-            raise ValueError(f"{self.name} must share out every sample once, in {count} parts")
-        return parts
+        # It is asked several times in a trial, and must give the same parts each time.
+        with Isolated("partition", rng.bit_generator.state):
+            result = closest_copy(self.thing)(data, count, rng)
+            if isinstance(result, Mapping) or not np.iterable(result):
+                raise ValueError(
+                    f"{self.name} returned {type(result).__name__}, and must return a list with "
+                    "each worker's indices."
+                )
+            parts = list(result)
+        if len(parts) != count:
+            raise ValueError(
+                f"{self.name} returned {len(parts):,} parts, and must return one for each of "
+                f"{count:,} workers."
+            )
+        return [self._indices(part, worker, len(data.train)) for worker, part in enumerate(parts)]
+
+    def _indices(self, part: Any, worker: int, samples: int) -> Array:
+        indices, gave = np.asarray(from_tensors(part)), f"{self.name} gave worker {worker}"
+        if not indices.size:
+            raise ValueError(f"{gave} no samples. Every worker needs at least one.")
+        if indices.dtype == bool:
+            raise ValueError(f"{gave} a mask. Give the indices, with np.flatnonzero(mask).")
+        if indices.ndim != 1 or indices.dtype.kind not in "fiuO":
+            raise ValueError(f"{gave} {part!r:.60}, and must give a flat list of indices.")
+        numbers = indices.astype(float)
+        wrong = (numbers != numbers.round()) | (numbers < 0) | (numbers >= samples)
+        if wrong.any():
+            raise ValueError(
+                f"{gave} the index {indices[wrong][0]}. The training samples have the indices 0 "
+                f"to {samples - 1}."
+            )
+        return indices.astype(int)
 
 
 @dataclass(frozen=True)
@@ -209,7 +284,9 @@ class PluginDomain(Domain):
 
     def project(self, x: Array) -> Array:
         projection = getattr(self.thing, "project", self.thing)
-        return checked(self.name, projection(lent(x)), x, x.shape)
+        point = given(x, wants_tensors(self.thing))
+        with Isolated("domain"):
+            return checked(self.name, projection(point), x, x.shape)
 
     def diameter(self, dimension: int) -> float:
         return float(getattr(self.thing, "diameter", math.inf))

@@ -1,16 +1,21 @@
 """A user's own problem: a function ``x -> (loss, gradient)``, or an object with those methods."""
 
+import copy
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Annotated, Any
+from functools import cached_property, partial
+from typing import Annotated, Any, Self
 
 import numpy as np
 from annotated_types import Ge
 
+from byzantine_sim.data import draws
 from byzantine_sim.data.dataset import Dataset
 from byzantine_sim.errors import PluginError
-from byzantine_sim.numerics.vectors import Array, lent
-from byzantine_sim.plugins.adapters import checked, second_argument
+from byzantine_sim.numerics.vectors import Array
+from byzantine_sim.plugins.adapters import checked, given, second_argument, wants_tensors
+from byzantine_sim.plugins.conversions import from_tensors
+from byzantine_sim.plugins.isolation import Isolated
+from byzantine_sim.plugins.memoryless import Memoryless
 from byzantine_sim.workers.problems.base import Batch, Objective, Problem, Scores, Solution
 
 
@@ -54,7 +59,8 @@ class PluginProblem(Problem):
         if optimum is None:
             return Solution(why_unknown=f"{self.label} states no optimum")
         optimum = self._vector("optimum", optimum, len(objective.start))
-        return Solution(optimum, getattr(self.thing, "cos_phi", None))
+        cos_phi = getattr(self.thing, "cos_phi", None)
+        return Solution(optimum, None if cos_phi is None else float(from_tensors(cos_phi)))
 
     def default_domain(self, solution: Solution, synthetic: bool) -> dict[str, Any]:
         domain = getattr(self.thing, "domain", "unconstrained")
@@ -62,7 +68,7 @@ class PluginProblem(Problem):
 
     def _setting(self, name: str) -> Any:
         own = getattr(self, name)
-        return getattr(self.thing, name, None) if own is None else own
+        return from_tensors(getattr(self.thing, name, None)) if own is None else own
 
     def _vector(self, name: str, value: Any, dimension: int) -> Array:
         if np.shape(value) not in ((), (dimension,)):
@@ -78,28 +84,50 @@ class _PluginObjective(Objective):
         if not self._split and not callable(thing):
             raise ValueError(f"{name} needs the methods loss(x) and gradient(x)")
         self._name, self._thing, self._seed, self._workers = name, thing, seed, workers
+        self._tensors = wants_tensors(thing)
+        self._call = Memoryless(name, thing)
         self.start = start
         self.exact = not (self._split and second_argument(thing.gradient))
 
+    def on_threads(self, count: int) -> Self:
+        """A trial's workers and its scoring each call this, and so each get their own copy."""
+        own = copy.copy(self)
+        own._call = Memoryless(self._name, self._thing)
+        return own
+
     def gradients(self, x: Array, batch: Batch, out: Array) -> None:
-        x = lent(x)
         if self.exact and x.ndim == 1:
-            out[...] = self._gradient(x)
+            out[...] = self._call(partial(self._gradient, x, 0, batch.draw))
             return
-        for row, index in enumerate(batch.workers.tolist()):
-            worker = () if self.exact else (Worker(index, self._workers, self._seed, batch.draw),)
-            out[row] = self._gradient(x if x.ndim == 1 else x[row], *worker)
+        with draws.borrowed():
+            for row, index in enumerate(batch.workers.tolist()):
+                point = x if x.ndim == 1 else x[row]
+                out[row] = self._call(partial(self._gradient, point, index, batch.draw))
 
     def scores(self, x: Array, data: Dataset | None, weights: Array | None) -> Scores:
-        loss = self._thing.loss(lent(x)) if self._split else self._both(lent(x))[0]
-        return Scores(float(checked(f"{self._name}'s loss", loss, x, ())))
+        # A loss that only reports what the last gradient has stored would never change here.
+        prepare = partial(self._gradient, x, 0, 0) if self._split else None
+        return Scores(float(self._call(partial(self._loss, x), prepare)))
 
-    def _gradient(self, x: Array, *worker: Worker) -> Array:
-        gradient = self._thing.gradient(x, *worker) if self._split else self._both(x)[1]
+    def _loss(self, x: Array, thing: Any) -> Array:
+        point = given(x, self._tensors)
+        with Isolated("loss"):
+            loss = thing.loss(point) if self._split else self._both(thing, point)[0]
+        return checked(f"{self._name}'s loss", loss, x, ())
+
+    def _gradient(self, x: Array, index: int, draw: int, thing: Any) -> Array:
+        point = given(x, self._tensors)
+        worker = () if self.exact else (Worker(index, self._workers, self._seed, draw),)
+        # A gradient that is not told its worker is the same for all, however they are grouped.
+        with Isolated("gradient", self._seed, "all" if self.exact else index, draw):
+            if self._split:
+                gradient = thing.gradient(point, *worker)
+            else:
+                gradient = self._both(thing, point)[1]
         return checked(f"{self._name}'s gradient", gradient, x, x.shape)
 
-    def _both(self, x: Array) -> tuple[Any, ...]:
-        result = self._thing(x)
+    def _both(self, thing: Any, point: Any) -> tuple[Any, ...]:
+        result = thing(point)
         if not isinstance(result, tuple) or len(result) != 2:
             raise PluginError(f"{self._name} must return a pair: the loss and the gradient.")
         return result

@@ -32,11 +32,12 @@ class Context:
             Otherwise None.
         state: This stage's own dict, kept between rounds. It is checkpointed, so it may hold only
             NumPy arrays and numbers.
+        stream: The seed, and the stage's place in the pipeline.
     """
 
     __slots__ = (
         *("f", "round", "gamma", "workers", "weights", "state", "kept", "sources", "unmerged"),
-        *("moves", "_stream", "_rng", "_situation", "_root"),
+        *("moves", "stream", "_rng", "_situation", "_root"),
     )
 
     def __init__(
@@ -62,7 +63,7 @@ class Context:
         self.sources: Array | None = None
         # The rows and their workers as they were before a pre-step merged them, if one did.
         self.unmerged = unmerged
-        self._stream = stream  # the seed, and the stage's place in the pipeline
+        self.stream = stream
         self._rng: np.random.Generator | None = None
         self.moves = True
         self._situation = situation
@@ -74,6 +75,11 @@ class Context:
         if self._situation.x is None:
             raise ValueError("this rule needs the model, and so works only within a run")
         return lent(self._situation.x)
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        """The name, shape and slice of each parameter in a row."""
+        return self._situation.layers
 
     @property
     def root(self) -> Root:
@@ -88,7 +94,7 @@ class Context:
     def rng(self) -> np.random.Generator:
         """Random numbers that depend only on the seed, the stage and the round."""
         if self._rng is None:
-            seed, stage = self._stream
+            seed, stage = self.stream
             self._rng = np.random.default_rng([seed, *b"rule", stage, self.round])
         return self._rng
 
