@@ -66,8 +66,13 @@ class Memory(dict[str, Any]):
             if not is_module(self.own):
                 return dict(self)
             # No file can hold this. The checkpoint's warning names the first entry that it meets.
-            return {_UNSAVED: error.value, _WHOLE: _Whole(self.own)}
+            return {_UNSAVED: _stand_in(type(error.value).__name__), _WHOLE: _Whole(self.own)}
         return dict(self) if packed is None else {_PACKED: packed}
+
+
+def _stand_in(name: str) -> object:
+    """An empty object of a class with this name. Unlike the real one, it can always be copied."""
+    return type(name, (), {"__reduce__": lambda self: (_stand_in, (name,))})()
 
 
 class _Whole(dict[str, Any]):
