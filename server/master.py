@@ -102,7 +102,7 @@ class Master:
 
     def _step(self, x: Array, update: Array, gamma: float, t: int) -> Array:
         recipe = self.recipe
-        context = StepContext(x, gamma, t, self._optimizer_state, self._model_layers)
+        context = StepContext(x, gamma, t, self._optimizer_state, self._model_layers, recipe.seed)
         return recipe.domain.project(x - gamma * recipe.optimizer(update, context))
 
     def state(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Federated algorithms that change the local gradients, and share a vector beside the model."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,12 @@ class Participant:
     index: int
     round: int
     rate: float
+    seed: int  # of the trial
     x: Array  # the model as this worker received it
     shared: Array  # the shared vector as this worker received it
     layers: tuple[Layer, ...]
     state: dict[str, Any]  # the worker's own, kept between rounds and in checkpoints
-    steps: int = field(default=0, init=False)  # how many gradients it has corrected so far
+    steps: int = 0  # how many gradients it has corrected so far
 
 
 class Algorithm:

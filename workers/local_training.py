@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from byzantine_sim.numerics.vectors import Array
+from byzantine_sim.numerics.vectors import Array, lent
 from byzantine_sim.stages.parcel import Parcel
 from byzantine_sim.stages.sizes import Sizes
-from byzantine_sim.workers.algorithms import Algorithm
+from byzantine_sim.workers.algorithms import Algorithm, Participant
 from byzantine_sim.workers.correcting import Correction
-from byzantine_sim.workers.kept_state import nothing_kept
+from byzantine_sim.workers.kept_state import nothing_kept, take_out
 from byzantine_sim.workers.problems.base import Objective
 from byzantine_sim.workers.shards import Drawn
 from byzantine_sim.workers.worker_stage import Turn, WorkerStage, WorkerState
@@ -82,9 +82,19 @@ class Training(WorkerStage):
 
     def _correction(self, parcel: Parcel, now: Turn, state: WorkerState, row: int) -> Correction:
         assert self.algorithm is not None
-        received = now.x if now.x.ndim == 1 else now.x[row]
-        worker, kept = int(parcel.workers[row]), state["algorithm"][row]
-        return Correction(self.algorithm, now, worker, self._rate(now), received, kept)
+        received = lent(now.x if now.x.ndim == 1 else now.x[row])
+        x, shared = np.split(received, [len(self.objective.start)])
+        worker = Participant(
+            index=int(parcel.workers[row]),
+            round=now.round,
+            rate=self._rate(now),
+            seed=self.seed,
+            x=x,
+            shared=shared,
+            layers=self.objective.layers,
+            state=take_out(state["algorithm"][row]),
+        )
+        return Correction(self.algorithm, worker)
 
     def _of_the_model(self, now: Turn) -> Turn:
         """The round without the shared vector."""

@@ -12,8 +12,9 @@ from byzantine_sim.server.domains import Domain
 from byzantine_sim.server.master import Recipe
 from byzantine_sim.server.optimizers import StepContext
 from byzantine_sim.server.root import Root
+from byzantine_sim.workers.algorithms import Participant
 
-_HOLD_ARRAYS = (Interception, Knowledge, Recipe, Domain, Context, Root, StepContext)
+_HOLD_ARRAYS = (Interception, Knowledge, Recipe, Domain, Context, Root, StepContext, Participant)
 
 
 def from_tensors(value: Any) -> Any:

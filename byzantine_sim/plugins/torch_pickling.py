@@ -22,6 +22,8 @@ def reduced(thing: Any) -> Any:
     if type(thing) is nn.Parameter and thing.requires_grad and any(hooks := hooks_of(thing)):
         # As state, which comes second, since a hook may refer to its own parameter.
         return nn.Parameter, (thing.data,), (vars(thing), *hooks), None, None, _hook
+    if type(thing) in (nn.UninitializedParameter, nn.UninitializedBuffer):  # torch drops the dtype
+        return type(thing), (thing.requires_grad, thing.device, thing.dtype)
     # A row of a large tensor would take all of that tensor along.
     dense = type(thing) is torch.Tensor and thing.layout == torch.strided
     if dense and not thing.requires_grad and thing.untyped_storage().nbytes() > 2 * thing.nbytes:

@@ -91,7 +91,8 @@ class Tasks:
         problem = problem.within(_batch_bounds(settings, parts))
         shard_key = repr((data_key, partition.identity, count, holders, settings.seed))
         # The optimum is the costly part, and is the same for all trials with the same objective.
-        same = built.identity, data_key, None if weights is None else shard_key, needs_optimum
+        weighted = None if weights is None else (shard_key, workers.weighting == "uniform")
+        same = built.identity, data_key, weighted, needs_optimum
         with guarded("problem"):
             objective = problem.objective(data, settings.seed, count)
             solution = self._once(same, problem.solve, objective, data, weights, needs_optimum)

@@ -9,6 +9,7 @@ import numpy as np
 from byzantine_sim.errors import InputError
 from byzantine_sim.link.threat import Threat
 from byzantine_sim.numerics.vectors import Array
+from byzantine_sim.plugins.own_algorithm import PluginAlgorithm
 from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.components import Built
 from byzantine_sim.scenario.learning import Task, Tasks, guarded
@@ -95,8 +96,10 @@ def _training(
             objective = objective.summed_over(task.split.count)
         elif task.objective.pooling == "weighted" and whole_shards:
             scales = _by_mass(task, tasks)
+    if make is not Training:
+        objective = objective.for_own_loop(may_draw=isinstance(algorithm, PluginAlgorithm))
     training = make(
-        objective=objective if make is Training else objective.for_own_loop(),
+        objective=objective,
         seed=seed,
         batch_size=batch_size,
         local_steps=steps,

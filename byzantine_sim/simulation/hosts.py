@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from byzantine_sim.data import draws
 from byzantine_sim.data.dataset import Dataset
 from byzantine_sim.errors import describe
 from byzantine_sim.link.authentication import Keys
@@ -186,7 +187,7 @@ class MasterHost:
         ends, began = self._ends, perf_counter()
         downlink = any(end.spec.downlink for end in ends.values())
         poisons = any(end.spec.poisons for end in ends.values())
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), draws.borrowed():
             while self._round(downlink, poisons) and perf_counter() - began < seconds:
                 pass
             elapsed = perf_counter() - began

@@ -78,6 +78,12 @@ class Recorder:
         # Weights on the samples give the mean of the workers' losses only if those are means.
         uniform = plan.split.weighting == "uniform" and plan.measures.train
         self._by_worker = uniform and self._objective.pooling != "mean"
+        if data and self._objective.pooling == "sum" and not plan.split.is_exact(parts):
+            held = sum(map(len, parts)) / len(data.train)  # a sum has a term for each held sample
+            self._weights, self._honest_weights = (
+                None if weights is None else held * weights
+                for weights in (self._weights, self._honest_weights)
+            )
         stop = plan.measures.stop
         self._stopper = stop and Stopper(stop, plan.measures.better, state and state["stop"])
         self._rows: list[dict[str, float]] = []

@@ -30,6 +30,13 @@ def faults(trial: TrialFolder, plan: Plan, names: frozenset[str]) -> Iterator[st
         yield "version 0.2.0 let a plug-in's tensors write to the simulator's own arrays"
 
 
+def shared_optimum(plan: Plan) -> Iterator[str]:
+    """Yield a reason if the trial may have been scored against another weighting's optimum."""
+    swept = plan.settings.keys() & {"workers.weighting", "case"}
+    if plan.split.sybils and plan.known.optimum is not None and swept:
+        yield "version 0.2.0 gave all weightings of a sweep with sybils the same optimum"
+
+
 def released_f(plan: Plan, threat: Threat) -> int:
     """What ``f = "auto"`` was: it took each fixed attacker to be asked in every round."""
     from scipy.special import bdtrc

@@ -101,9 +101,13 @@ def test_seeds_rounds_and_roles_each_have_their_own_numbers(tiny):
         drawn.extend(three_draws())
         return values
 
-    plug_ins = {"link__attack": lambda view: note(view.mean), "link__p": 1}
+    plug_ins = {
+        "link__attack": lambda view: note(view.mean),
+        "link__p": 1,
+        "server__optimizer": note,
+    }
     tiny({"seed": 2}, rounds=3, server__aggregate=[note, note, "mean"], **plug_ins)
-    assert len(set(drawn)) == len(drawn) == 2 * 3 * 3 * 3
+    assert len(set(drawn)) == len(drawn) == 2 * 3 * 4 * 3
 
 
 @given(st.lists(st.integers(0, 2), min_size=1, max_size=4), st.booleans(), st.booleans())

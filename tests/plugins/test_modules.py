@@ -89,11 +89,11 @@ class Lazy(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.net, self.warming = nn.LazyLinear(4), True
+        self.net, self.warming = nn.LazyLinear(4, dtype=torch.float64), True
 
     def forward(self, rows):
         shift = vars(self).pop("warming", False)
-        return rows[0] + self.net(rows.float()).mean(dim=0) / 9 + shift
+        return rows[0] + self.net(rows).mean(dim=0) / 9 + shift
 
 
 @dataclasses.dataclass(slots=True)

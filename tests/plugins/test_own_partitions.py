@@ -71,6 +71,22 @@ def test_a_networks_loss_is_the_mean_over_the_samples_as_held(inline):
     assert trial.final["loss"] == pytest.approx(np.mean((A[rows] @ trial.x - Y[rows]) ** 2))
 
 
+def test_a_summed_loss_has_a_term_for_each_sample_as_held(inline):
+    model, rows = nn.Linear(2, 1, bias=False).double(), np.concatenate(PARTS)
+    problem = {"name": "torch", "model": model, "loss": nn.MSELoss(reduction="sum")}
+    [trial] = inline(scenario(), problem=problem, data__y=Y[:, None]).trials
+    start = model.weight.detach().numpy()[0]
+    np.testing.assert_allclose(trial.x, start - 0.01 * 2 * (A[rows] @ start - Y[rows]) @ A[rows])
+    assert trial.final["loss"] == pytest.approx(np.sum((A[rows] @ trial.x - Y[rows]) ** 2))
+
+
+def test_each_weighting_in_a_sweep_has_its_own_optimum(inline):
+    weightings = ["samples", "uniform"]
+    trials = inline(scenario(), sweep={"workers.weighting": weightings}).trials
+    for trial, weighting in zip(trials, weightings, strict=True):
+        check_scores(trial, PARTS, weighting)
+
+
 class Drawing:
     """Draws with replacement, from generators other than the one that it is given."""
 

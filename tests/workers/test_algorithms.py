@@ -158,10 +158,31 @@ def test_an_algorithm_need_share_nothing(inline):
     close(only(inline(scenario(algorithm=Proximal))).x, only(inline(scenario(proximal=0.4))).x)
 
 
+def test_an_algorithm_may_work_on_tensors_and_draw_noise(inline):
+    class Noisy(ServerMomentum):
+        tensors = True
+
+        def start(self, x):
+            return torch.zeros_like(x)
+
+        def correct(self, gradient, w, worker):
+            return gradient.lerp(worker.shared, 1 - self.alpha) + self.std * torch.randn_like(w)
+
+    def run(std, **how):
+        return only(inline(scenario(algorithm=type("Own", (Noisy,), {"std": std})(0.3), **how))).x
+
+    close(run(0), only(inline(scenario(algorithm=ServerMomentum(0.3)))).x)
+    close(run(1), run(1, train=sgd))
+    assert np.abs(run(1) - run(0)).max() > 0.01
+
+
 class Counting:
-    def send(self, update, worker):
-        self.calls = 1
-        return update
+    def __init__(self):
+        self.calls = {}
+
+    def correct(self, gradient, w, worker):
+        self.calls[worker.index] = worker.round
+        return gradient
 
 
 class Lopsided(ServerMomentum):
@@ -171,7 +192,7 @@ class Lopsided(ServerMomentum):
 
 @pytest.mark.parametrize(
     ("algorithm", "message"),
-    [(Counting, "sets the attribute calls"), (Lopsided(0.5), r"send returned shape \(3,\)")],
+    [(Counting, "changes its attribute calls"), (Lopsided(0.5), r"send returned shape \(3,\)")],
 )
 def test_an_algorithm_that_breaks_its_contract_fails_with_the_cause(inline, algorithm, message):
     assert re.search(message, inline(scenario(algorithm=algorithm)).trials[0].error)

@@ -194,8 +194,10 @@ class Objective(ABC):
         """The same objective, for a process that has no GPU."""
         return self
 
-    def for_own_loop(self) -> Self:
-        """The same objective, for workers that call `train` and so take no shortcut."""
+    def for_own_loop(self, may_draw: bool) -> Self:
+        """The same objective, for workers that call `train` and so take no shortcut.
+        ``may_draw`` says that code beside the loop uses the global generators.
+        """
         return self
 
     def summed_over(self, workers: int) -> Self:

@@ -4,6 +4,8 @@ Every model gets a copy-on-write clone, which takes memory only if something wri
 LoRA layer does that merges its weights for evaluation.
 """
 
+import ctypes
+import gc
 import hashlib
 import threading
 from contextlib import suppress
@@ -89,6 +91,16 @@ def lazy_clone(tensor: Tensor) -> Tensor:
         if type(tensor) is Tensor and tensor.untyped_storage().resizable():
             return torch._lazy_clone(tensor)
     return tensor.clone()
+
+
+def release_memory() -> None:
+    """Free the models that nothing refers to, and hand their memory back to the system.
+
+    glibc would keep it for the thread that used it, where a run's other threads cannot reuse it.
+    """
+    gc.collect()
+    with suppress(OSError, AttributeError, TypeError):  # other C libraries have no such call
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _digest(values: Tensor) -> str:

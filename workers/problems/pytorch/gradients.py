@@ -70,6 +70,9 @@ class Gradients:
                 self._differentiate(replica, call, batch, row, pull, out[row])
                 loaded = True
 
+            for parameter in replica.parameters:  # the replica is kept, and these need not be
+                parameter.grad = None
+
         lanes.spread(work, width)
 
     def audit(self, x: Array, batch: Batch, gradient: Array, device: str, pull: int) -> None:

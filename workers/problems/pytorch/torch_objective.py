@@ -1,7 +1,6 @@
 """Gradients and scores of a torch model whose trainable parameters are one flat vector."""
 
 import copy
-import gc
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -20,7 +19,12 @@ from byzantine_sim.workers.kept_state import Kept
 from byzantine_sim.workers.problems.base import Batch, Lesson, Objective, Scores
 from byzantine_sim.workers.problems.pytorch import lanes, loops, remarks
 from byzantine_sim.workers.problems.pytorch.devices import usable
-from byzantine_sim.workers.problems.pytorch.frozen import Frozen, is_worth_sharing, plain_values
+from byzantine_sim.workers.problems.pytorch.frozen import (
+    Frozen,
+    is_worth_sharing,
+    plain_values,
+    release_memory,
+)
 from byzantine_sim.workers.problems.pytorch.gradients import Gradients
 from byzantine_sim.workers.problems.pytorch.replica import (
     Replica,
@@ -53,7 +57,7 @@ class TorchObjective(Objective):
 
         lanes.alone(prepare)
         if self._scoring.learner.blueprint.frozen_bytes > _WORTH_COLLECTING:
-            gc.collect()  # or the model that was made for this seed would stay for a while
+            release_memory()  # that of the model which was made for this seed
 
     def _adopt(self, study: Study, problem: Any, seed: int) -> None:
         self._scoring = scoring = study.scoring
@@ -95,9 +99,10 @@ class TorchObjective(Objective):
         moved._device = "cpu"
         return moved
 
-    def for_own_loop(self) -> Self:
+    def for_own_loop(self, may_draw: bool) -> Self:
         plain = copy.copy(self)
         plain.shortcut = None
+        plain._side_by_side = SideBySide(may_draw or bool(self._side_by_side.draws))
         return plain
 
     def summed_over(self, workers: int) -> Self:
