@@ -19,7 +19,7 @@ from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.workers.problems.base import SharedWeight
 
 _LEAST_BYTES = 2**14
-_CHUNK_BYTES = 2**22
+_CHUNK_BYTES = 2**16
 
 
 class Frozen(SharedWeight):
@@ -105,7 +105,10 @@ def release_memory() -> None:
 
 def _digest(values: Tensor) -> str:
     digest = hashlib.sha256(f"{values.dtype} {tuple(values.shape)} {values.stride()}".encode())
-    for chunk in values.reshape(-1).split(_CHUNK_BYTES // values.element_size()):  # type: ignore[no-untyped-call]
-        # Handing NumPy the chunk itself would count as writing to it.
-        digest.update(chunk.clone().view(torch.uint8).numpy().data)
+    flat = values.reshape(-1)
+    # Handing NumPy the values themselves would count as writing to them.
+    window = torch.empty(_CHUNK_BYTES // flat.element_size(), dtype=flat.dtype, device="cpu")
+    for start in range(0, len(flat), len(window)):
+        chunk = flat[start : start + len(window)]
+        digest.update(window[: len(chunk)].copy_(chunk).view(torch.uint8).numpy().data)
     return digest.hexdigest()[:32]
