@@ -20,6 +20,7 @@ import torch
 import typer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import byzantine_sim as bs
 from byzantine_sim.api.running import Run
 from byzantine_sim.cli import app
 from byzantine_sim.data import images
@@ -118,13 +119,31 @@ def write_images(folder):
     return folder
 
 
+def write_pretrained():
+    """A tiny random model in the folder that has the real one's name, and texts to tune it on."""
+    transformers = pytest.importorskip("transformers")
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film"]
+    sizes = {"dim": 8, "hidden_dim": 1024, "n_layers": 1, "n_heads": 2, "vocab_size": len(words)}
+    folder = "distilbert/distilbert-base-uncased"
+    transformers.DistilBertModel(transformers.DistilBertConfig(**sizes)).save_pretrained(folder)
+    vocabulary = {word: index for index, word in enumerate(words)}
+    transformers.DistilBertTokenizer(vocab=vocabulary).save_pretrained(folder)
+    lines = (f"{words[5 + i % 2]}{' film' * (i % 4)},{'ab'[i % 2]}\n" for i in range(SAMPLES))
+    Path("texts.csv").write_text("text,label\n" + "".join(lines))
+
+
 @pytest.fixture
 def follow(cli, monkeypatch):
     """Fills the current folder as a reader of the page would have. Nothing is downloaded."""
     monkeypatch.setattr(images, "cached_folder", lambda *_: write_images(Path("downloaded")))
     monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
 
     def follow(page):
+        if "from_pretrained" in text(page):
+            write_pretrained()
+        if "from opacus" in text(page):
+            pytest.importorskip("opacus")
         saved = {e.file: e.code for e in examples("python", "toml", page=page) if e.file}
         for name, code in (LEFT_TO_THE_READER | saved).items():
             Path(name).write_text(code, encoding="utf-8")
@@ -345,6 +364,27 @@ def test_the_walk_through_gives_what_it_says(cli, follow):
     torch.testing.assert_close(
         names["clean"].state_dict(), script["model"].state_dict(), atol=1e-3, rtol=0
     )
+
+
+def test_the_lora_how_to_is_a_plain_fine_tuning_loop(cli, follow):
+    """One worker with whole batches and no dropout is one AdamW loop."""
+    follow("docs/lora.md")
+    script = runpy.run_path("finetune.py")
+    model, batch = script["model"]().eval(), script["collate"](script["train"])
+    alone = {"workers.count": 1, "workers.batch_size": None, "link.p": 0, "compare": False}
+    here = {"engine": {"name": "inline", "tasks": 1}, "server.aggregate": "mean", "rounds": 3}
+    [trial] = bs.run(
+        "lora.toml", {"problem.model": model, **alone, **here}, out="run", report=False
+    ).trials
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    optimizer = torch.optim.AdamW(trained, lr=1e-3)
+    for _ in range(3 * 4):
+        optimizer.zero_grad()
+        model(**batch).loss.backward()
+        optimizer.step()
+    torch.testing.assert_close(trial.state_dict(), model.state_dict(), atol=1e-4, rtol=0)
+    assert len(trial.x) == sum(map(torch.numel, trained))
+    assert list(Path("run/frozen").iterdir())
 
 
 def test_tensorboard_reads_what_the_example_logs(cli):
