@@ -4,6 +4,7 @@ Each large weight that does not train is a file ``frozen/DIGEST.npz``. A trial's
 the digest in that weight's place, and is marked as format 2.
 """
 
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -47,10 +48,17 @@ def files(trial: Path) -> set[Path]:
 
 def is_sound(path: Path) -> bool:
     try:
-        trees.load(path)
-    except DamagedError:
+        stat = path.stat()
+        _check(path, stat.st_size, stat.st_mtime_ns)
+    except (OSError, DamagedError):
         return False
     return True
+
+
+@lru_cache(maxsize=2**12)
+def _check(path: Path, size: int, written: int) -> None:
+    """A file is read once, and not for each of the trials that have it."""
+    trees.load(path)
 
 
 def _read(trial: Path) -> tuple[dict[str, str], dict[str, Any]]:

@@ -63,10 +63,15 @@ def side_by_side_in_memory():
     return model
 
 
+def of_two_precisions():
+    first, _, last = layers()
+    return Through(lambda m, x: m.last(m.first(x).double()), first=first, last=last.double())
+
+
 WRONG_IN_THE_RELEASE = [reentrant, hooked_after_accumulating, with_a_view, with_a_spare_batchnorm]
 
 
-@pytest.mark.parametrize("make", [*WRONG_IN_THE_RELEASE, side_by_side_in_memory])
+@pytest.mark.parametrize("make", [*WRONG_IN_THE_RELEASE, side_by_side_in_memory, of_two_precisions])
 def test_a_run_is_the_plain_loop_and_a_released_one_is_computed_anew(train, tmp_path, caplog, make):
     trial = train(make, (X, Y), CE, out=tmp_path)
     plain_loop(Case(model := make(), TensorDataset(X, Y), CE))

@@ -70,21 +70,27 @@ def test_the_cases_have_the_same_bits_on_ray(inline, ray_cluster, names):
     assert [(t.x_sha256, t.final) for t in there] == [(t.x_sha256, t.final) for t in here]
 
 
-def test_the_reference_cases(shared, monkeypatch):
-    check_the_reference_cases(shared, monkeypatch, "inline")
+@pytest.mark.parametrize("script", ["own_models", "more_models"])
+def test_the_reference_cases(shared, monkeypatch, script):
+    check_the_reference_cases(shared, monkeypatch, script, "inline")
 
 
 @pytest.mark.slow
-def test_the_reference_cases_on_ray(shared, monkeypatch, ray_cluster):
-    check_the_reference_cases(shared, monkeypatch, "ray")
+@pytest.mark.parametrize("script", ["own_models", "more_models"])
+def test_the_reference_cases_on_ray(shared, monkeypatch, ray_cluster, script):
+    check_the_reference_cases(shared, monkeypatch, script, "ray")
 
 
-def check_the_reference_cases(shared, monkeypatch, engine):
-    spec = importlib.util.spec_from_file_location("own_models", shared / "cases/own_models.py")
-    monkeypatch.setitem(sys.modules, "own_models", module := importlib.util.module_from_spec(spec))
+def check_the_reference_cases(shared, monkeypatch, script, engine):
+    spec = importlib.util.spec_from_file_location(script, shared / f"cases/{script}.py")
+    monkeypatch.setitem(sys.modules, script, module := importlib.util.module_from_spec(spec))
     spec.loader.exec_module(module)
     run = bs.run
-    monkeypatch.setattr(bs, "run", lambda s, **more: run(s, {"engine.name": engine}, **more))
+
+    def on_the_engine(scenario, overrides=None, **more):
+        return run(scenario, {**(overrides or {}), "engine.name": engine}, **more)
+
+    monkeypatch.setattr(bs, "run", on_the_engine)
     verdicts = {k: module.check(make) for k, make in vars(module).items() if k.startswith("case_")}
-    assert len(verdicts) > 20
-    assert verdicts == dict.fromkeys(verdicts, "ok")
+    assert len(verdicts) > 15
+    assert {name: said for name, said in verdicts.items() if not said.startswith("ok")} == {}

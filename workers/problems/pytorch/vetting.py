@@ -86,8 +86,10 @@ def vet(learner: Learner, original: nn.Module, probe: Samples, data: Dataset) ->
 def rewritten_parameter(replica: Replica, x: Array) -> str:
     """The name of a trainable parameter that no longer has its value in ``x``, if there is one."""
     named = (pair for pair in replica.model.named_parameters() if pair[1].requires_grad)
-    pieces = zip(named, replica.pieces(x), strict=False)
-    return next((name for (name, now), loaded in pieces if not _same(now, loaded)), "")
+    for (name, now), loaded in zip(named, replica.pieces(x), strict=False):
+        if not _same(now, loaded.to(now.dtype)):  # x has the widest of the parameters' types
+            return name
+    return ""
 
 
 def why_not_by_gradient(rewritten: str) -> str:
