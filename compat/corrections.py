@@ -31,4 +31,20 @@ CORRECTIONS = (
         "A guessed direction of a score is a warning beside the answer, and no longer a note.",
         ("*/scores/*/note", "*/scores/*/comparison/warnings"),
     ),
+    Correction(
+        "A run says what it assumed of the user's loss and outputs.",
+        ("*/own-objects/*/note", "*/misread-objects/*/note"),
+    ),
+    Correction(
+        "What a weighted loss divides by is measured on batches no larger than training's.",
+        ("*/misread-objects/*",),
+        tolerance=1e-5,
+    ),
+    Correction(
+        "The digests of that trial's curves and weights change with that rounding.",
+        tuple(
+            f"*/misread-objects*/trials/3/{column}"
+            for column in ("metrics/loss", "metrics/angle", "truth/angle", "x", "state_dict/*")
+        ),
+    ),
 )

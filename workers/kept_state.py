@@ -5,10 +5,10 @@ can all hold the same kept state, and a resumed trial gets exactly what an unbro
 """
 
 import copy
-import itertools
 import sys
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable
+from enum import Flag, auto
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,10 +16,16 @@ import numpy as np
 from byzantine_sim.errors import PluginError
 from byzantine_sim.numerics.vectors import Array
 
-# The values, with every tensor on the CPU, and the places of the tensors that were on a GPU.
+# The values, with every tensor a plain one on the CPU, and the `_Kind` of each tensor in turn.
 Kept: TypeAlias = tuple[dict[str, Any], list[int]] | None
 
 _FACTORIES = (list, int, float, dict, set)  # of a defaultdict that a checkpoint can hold
+
+
+class _Kind(Flag):
+    ON_GPU = auto()
+    TRAINS = auto()
+    PARAMETER = auto()
 
 
 def nothing_kept(workers: int) -> Array:
@@ -30,28 +36,36 @@ def keep(state: dict[str, Any]) -> Kept:
     """Copy the state. Raises PluginError if it holds anything that a checkpoint cannot."""
     if not isinstance(state, dict):
         raise PluginError(f"worker.state was set to a {type(state).__name__}, and must be a dict.")
-    places, on_gpu = itertools.count(), []
+    kinds: list[int] = []
 
-    def to_cpu(tensor: Any) -> Any:
-        place = next(places)
+    def plain(tensor: Any) -> Any:
+        kind = _Kind(0)
         if tensor.device.type != "cpu":
-            on_gpu.append(place)
+            kind |= _Kind.ON_GPU
+        if tensor.requires_grad and tensor.is_leaf:
+            kind |= _Kind.TRAINS
+        if isinstance(tensor, sys.modules["torch"].nn.Parameter):
+            kind |= _Kind.PARAMETER
+        kinds.append(kind.value)
         return tensor.detach().to("cpu", copy=True)
 
-    return (_copied(state, to_cpu, "worker.state"), on_gpu) if state else None
+    return (_copied(state, plain, "worker.state"), kinds) if state else None
 
 
 def take_out(kept: Kept, device: str = "cpu") -> dict[str, Any]:
     """Copy the state back. Tensors that were on a GPU go to ``device``."""
     if kept is None:
         return {}
-    values, on_gpu = kept[0], set(kept[1])
-    places = itertools.count()
+    kinds = map(_Kind, kept[1])
 
-    def placed(tensor: Any) -> Any:
-        return tensor.to(device if next(places) in on_gpu else "cpu", copy=True)
+    def as_it_was(tensor: Any) -> Any:
+        kind = next(kinds)
+        tensor = tensor.to(device if _Kind.ON_GPU in kind else "cpu", copy=True)
+        if _Kind.PARAMETER in kind:
+            return sys.modules["torch"].nn.Parameter(tensor, _Kind.TRAINS in kind)
+        return tensor.requires_grad_(_Kind.TRAINS in kind)
 
-    state: dict[str, Any] = _copied(values, placed, "worker.state")
+    state: dict[str, Any] = _copied(kept[0], as_it_was, "worker.state")
     return state
 
 
@@ -63,6 +77,8 @@ def _copied(value: Any, copy_tensor: Callable[[Any], Any], where: str) -> Any:
         return value.copy()
     if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
         return copy_tensor(value)
+    if torch and kind is torch.Size:
+        return tuple(value)
     if kind in (dict, OrderedDict, Counter) or (
         kind is defaultdict and value.default_factory in _FACTORIES
     ):

@@ -1,7 +1,7 @@
 """The first worker stage for a training loop of the user's own, or for a torch optimizer."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from byzantine_sim.workers.problems.base import Batch, Lesson
 from byzantine_sim.workers.worker_stage import Turn, WorkerState
 
 _KEPT_MODELS = 2  # what a loop is taken to keep for each worker, as Adam does
+_FAR_ROUND = 2**30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,8 +64,10 @@ class OwnTraining(Training):
         corrects = correction or self.proximal or self.clip_norm or self.weight_decay
         samples, per_epoch = now.batches.held_by(member[0])
 
-        def batches() -> Iterator[Batch]:
-            return (batch for _, drawn in self._steps(now, member) for _, batch in drawn)
+        def batches(passes: int) -> Iterator[Batch]:
+            """A further pass gets the batches of a round that no run reaches."""
+            steps = self._steps(replace(now, round=now.round + passes * _FAR_ROUND), member)
+            return (batch for _, drawn in steps for _, batch in drawn)
 
         lesson = Lesson(
             index=index,

@@ -46,5 +46,8 @@ class Watcher:
         """How many of its rounds a trial has behind it: all of them, once it has ended."""
 
     def ended(self, result: Result) -> None:
+        if failed := [trial for trial in result.every_trial() if trial.status == "failed"]:
+            cause = (failed[0].error or "").strip().rpartition("\n")[2]
+            log.warning("%s of the run's trials failed, the first with: %s", len(failed), cause)
         for warning in fairness.warnings(result):
             log.warning("%s", warning)

@@ -99,16 +99,16 @@ class Dataset:
     images: bool = False  # x holds raw uint8 pixels of shape (N, channels, height, width)
     digest: str = ""  # SHA-256 of the values as read, the same however the file was saved
     note: str = ""  # what the user should be told, such as an improvised test split
-    assumed: str = ""  # what was guessed and could be stated, as a clause of a sentence
     doubts: tuple[str, ...] = ()  # the parts of the note that hold only if the targets are classes
     numeric_classes: bool = False  # whether the classes' names stand for whole numbers
     given: Given | None = None  # None for tables and public sets, which have no form of the user's
-    collation: Collation | None = None  # None if the labels are the targets, as they usually are
     pixels: Pixels | None = None  # of images that have been converted
-    clients: Clients | None = None
     root: Samples | None = None  # set aside for the master
     validation: Samples | None = None  # set aside for choosing and stopping
     test_role: Role = "test"  # which part ``test`` holds; see `validating`
+    clients: Clients | None = None
+    collation: Collation | None = None  # None if the labels are the targets, as they usually are
+    assumed: str = ""  # what was guessed and could be stated, as a clause of a sentence
 
     @property
     def lazy(self) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from byzantine_sim.link.threat import Threat
 from byzantine_sim.plugins.adapters import Plugin
+from byzantine_sim.scenario.planning import Planner
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.storage.trees import DamagedError
 from byzantine_sim.storage.trial_folder import TrialFolder, undeclared_rounds
@@ -30,10 +31,11 @@ def faults(trial: TrialFolder, plan: Plan, names: frozenset[str]) -> Iterator[st
         yield "version 0.2.0 let a plug-in's tensors write to the simulator's own arrays"
 
 
-def shared_optimum(plan: Plan) -> Iterator[str]:
+def shared_optimum(plan: Plan, planner: Planner) -> Iterator[str]:
     """Yield a reason if the trial may have been scored against another weighting's optimum."""
-    swept = plan.settings.keys() & {"workers.weighting", "case"}
-    if plan.split.sybils and plan.known.optimum is not None and swept:
+    swept = "weighting" in repr(planner.scenario.table["sweep"])
+    uneven = len(set(planner.task_of(plan).shard_sizes)) > 1
+    if plan.split.sybils and plan.known.optimum is not None and swept and uneven:
         yield "version 0.2.0 gave all weightings of a sweep with sybils the same optimum"
 
 

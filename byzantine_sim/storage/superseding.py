@@ -69,7 +69,7 @@ class Outdated:
             names = self._planner.identity_of(plan).names_in_code()
             yield from second_release.faults(trial, plan, names)
         if origin.revision < 5:
-            yield from second_release.shared_optimum(plan)
+            yield from second_release.shared_optimum(plan, self._planner)
             yield from self._model_faults(trial, plan, origin.revision)
         if not plan.has_plug_ins:
             return

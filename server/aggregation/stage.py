@@ -1,6 +1,7 @@
 """What a rule or a pre-step is, and what it is told."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,12 +12,13 @@ from byzantine_sim.numerics.vectors import Array, lent
 from byzantine_sim.server.root import Root, RootSet
 
 
-class Situation(NamedTuple):
+@dataclass(slots=True)
+class Situation:
     """Where the master stands in a round, and the clean samples that it may hold."""
 
     x: Array | None = None
     root: RootSet | None = None
-    layers: tuple[Layer, ...] = ()
+    layers: tuple[Layer, ...] = field(default=(), repr=False)
 
 
 class Context:

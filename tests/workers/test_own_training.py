@@ -260,6 +260,81 @@ def test_after_a_forged_model_overrun_rounds_are_unknown_if_workers_keep_state(i
     assert fresh.summary["overrun_rounds"] > 0
 
 
+def on_a_copy_with_scaled_halves(model, batches, worker):
+    """Each batch is accumulated from two halves, under a GradScaler."""
+    own, scaler = copy.deepcopy(model), torch.amp.GradScaler("cpu")
+    optimizer = torch.optim.SGD(own.parameters(), lr=worker.rate)
+    optimizer.register_step_pre_hook(lambda *_: worker.correct(own))
+    for x, y in batches:
+        optimizer.zero_grad()
+        for half in zip(x.chunk(2), y.chunk(2), strict=True):
+            scaler.scale(worker.loss(own(half[0]), half[1]) / 2).backward()
+        scaler.step(optimizer)
+        scaler.update()
+    model.load_state_dict(own.state_dict())
+    torch.set_grad_enabled(False)
+    return own.state_dict(), 0.5
+
+
+def test_corrections_as_a_hook_reach_a_loop_of_any_kind(inline):
+    model = plain.network(nn.Linear(8, 8).requires_grad_(False))
+    workers = {"proximal": 2, "clip_norm": 0.5, "algorithm": "scaffold"}
+    trial = only(inline(scenario(model, train=on_a_copy_with_scaled_halves, **workers)))
+    close(trial.x, only(inline(scenario(model, **workers))).x)
+
+
+@pytest.mark.filterwarnings("ignore:Full backward hook")
+def test_scaffold_with_opacus_is_applied_after_the_noise_or_refused(inline):
+    opacus = pytest.importorskip("opacus")
+
+    def train(model, batches, worker, hooked):
+        wrapped = opacus.GradSampleModule(model)
+        inner = torch.optim.SGD(wrapped.parameters(), lr=worker.rate)
+        harmless = {"noise_multiplier": 0, "max_grad_norm": 1e9, "expected_batch_size": 4}
+        optimizer = opacus.optimizers.DPOptimizer(inner, **harmless)
+        if hooked:
+            inner.register_step_pre_hook(lambda *_: worker.correct())
+        for x, y in batches:
+            optimizer.zero_grad()
+            worker.loss(wrapped(x), y).backward()
+            if not hooked:
+                worker.correct()
+            optimizer.step()
+
+    right, wrong = (
+        inline(scenario(train={"name": train, "hooked": hooked}, algorithm="scaffold")).trials[0]
+        for hooked in (True, False)
+    )
+    close(right.x, plain.scaffold())
+    assert "would undo worker.correct()" in wrong.error
+
+
+def test_each_pass_over_the_batches_is_shuffled_anew(inline):
+    passes = {}
+
+    def look(model, batches, worker):
+        passes[worker.index] = [torch.cat([x for x, _ in batches]) for _ in range(3)]
+
+    only(inline(scenario(train=look, local_steps=1, local_epochs=1), rounds=1))
+    first, *others = passes[1]
+    assert first.equal(torch.cat([x for x, _ in plain.batches_of(1, 1, epochs=1)]))
+    assert len({each.numpy().tobytes() for each in passes[1]}) == 3
+    assert all(each.sort(0).values.equal(first.sort(0).values) for each in others)
+
+
+def test_a_personal_parameter_goes_on_learning(inline):
+    seen = {}
+
+    def personal(model, batches, worker):
+        own = worker.state.setdefault("own", nn.Parameter(torch.ones(1)))
+        own.square().backward()
+        torch.optim.SGD([own], lr=0.25).step()
+        seen[worker.round] = own.item()
+
+    only(inline(scenario(train=personal), rounds=3))
+    assert seen == {1: 0.5, 2: 0.25, 3: 0.125}
+
+
 def keeps_the_optimizer(model, batches, worker):
     worker.state.setdefault("opt", torch.optim.SGD(model.parameters(), lr=0.1))
 
@@ -267,6 +342,22 @@ def keeps_the_optimizer(model, batches, worker):
 def trains_a_copy(model, batches, worker):
     sgd(other := copy.deepcopy(model), batches, worker)
     return other
+
+
+def returns_weights(model, batches, worker):
+    return [p.detach().numpy() + 1 for p in model.parameters()], worker.samples
+
+
+def corrects_the_wrong_model(model, batches, worker):
+    sgd(copy.deepcopy(model), batches, worker)
+
+
+def writes_to_frozen_data(model, batches, worker):
+    model[1].weight.data -= 1e-9
+
+
+def trains_frozen_statistics(model, batches, worker):
+    sgd(model.train(), batches, worker)
 
 
 def unfreezes(model, batches, worker):
@@ -293,7 +384,12 @@ def divides_by_zero(model, batches, worker):
     ("workers", "message"),
     [
         ({"train": keeps_the_optimizer}, r"worker.state\['opt'\] is a SGD.*state_dict"),
-        ({"train": trains_a_copy}, "returned another module"),
+        ({"train": trains_a_copy}, "returned other weights"),
+        ({"train": returns_weights}, "returned other weights"),
+        ({"train": corrects_the_wrong_model, "proximal": 1}, r"worker.correct\(copy\)"),
+        ({"train": writes_to_frozen_data}, "changed the frozen parameter 1.weight"),
+        ({"train": trains_frozen_statistics}, "trained the BatchNorm 2"),
+        ({"train": lambda model, batches, worker: batches.dataset}, "not a DataLoader"),
         ({"train": unfreezes}, "changed the frozen parameter 1.weight"),
         ({"train": yields}, "generator"),
         ({"train": counts_its_calls}, "two different results"),
@@ -303,11 +399,12 @@ def divides_by_zero(model, batches, worker):
         ({"train": divides_by_zero}, "(?s)in divides_by_zero.*ZeroDivisionError"),
     ],
 )
-def test_a_loop_that_would_go_silently_wrong_fails_with_the_cause(inline, workers, message):
-    model = plain.network(nn.Linear(8, 8).requires_grad_(False))
+def test_a_loop_that_would_go_silently_wrong_fails_with_the_cause(inline, caplog, workers, message):
+    model = plain.network(nn.Linear(8, 8).requires_grad_(False), nn.BatchNorm1d(8).eval())
     [trial] = inline(scenario(model, **workers)).trials
     assert trial.status == "failed"
     assert re.search(message, trial.error)
+    assert "1 of the run's trials failed" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ class Lesson:
     samples: int  # how many the worker holds
     x: Array
     steps: int
-    batches: Callable[[], Iterator[Batch]]  # yields one for each step, the same on every call
+    batches: Callable[[int], Iterator[Batch]]  # yields those of the pass with this number, from 0
     mask: Array | None  # the coordinates that an attack lets the worker change
     correct: Callable[[Array, Array], Array] | None  # from g at w to what a step uses instead
     kept: Kept

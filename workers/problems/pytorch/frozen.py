@@ -93,6 +93,11 @@ def lazy_clone(tensor: Tensor) -> Tensor:
     return tensor.clone()
 
 
+def is_unwritten(tensor: Tensor) -> bool:
+    """Whether it is a lazy clone that is known to have its first values still."""
+    return bool(getattr(torch._C, "_is_cow_tensor", lambda _: False)(tensor))
+
+
 def release_memory() -> None:
     """Free the models that nothing refers to, and hand their memory back to the system.
 
