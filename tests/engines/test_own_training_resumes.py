@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import byzantine_sim as bs
-from byzantine_sim.simulation.foresight import Foresight
 from tests.engines.test_lost_processes import kill_at
+from tests.simulation.toys.any_stage import harms_foreseen
 from tests.storage.test_run_folder import interrupt
 from tests.workers import plain_federation as plain
 
@@ -73,14 +73,7 @@ def test_killed_actors_change_no_bit(ray_cluster, monkeypatch, caplog):
 
 
 def test_adaptive_rehearses_the_workers_state_exactly(monkeypatch):
-    foreseen, usual = {}, Foresight._foresee
-
-    def foresee(foresight, now, link_state, attack_state, rounds):
-        harm = usual(foresight, now, link_state, attack_state, rounds)
-        foreseen.setdefault((now.round, rounds), []).append(harm[0])
-        return harm
-
-    monkeypatch.setattr(Foresight, "_foresee", foresee)
+    foreseen = harms_foreseen(monkeypatch)
     settings = CASES["adamw"] | {
         "workers.algorithm": "scaffold",
         "workers.local_steps": 1,

@@ -34,6 +34,19 @@ def plan_of(overrides):
     return plan
 
 
+def harms_foreseen(monkeypatch):
+    """Fills with the harm of each rehearsal of ``adaptive``, by its first round and its length."""
+    foreseen, usual = {}, Foresight._foresee
+
+    def foresee(foresight, now, link_state, attack_state, rounds):
+        harm = usual(foresight, now, link_state, attack_state, rounds)
+        foreseen.setdefault((now.round, rounds), []).append(harm[0])
+        return harm
+
+    monkeypatch.setattr(Foresight, "_foresee", foresee)
+    return foreseen
+
+
 class AnyStage:
     """A subclass gives the stage's ``key``, its default, two other values, and a plain loop."""
 
@@ -89,14 +102,7 @@ class AnyStage:
             assert parcel.truth == {}
 
     def test_adaptive_rehearses_exactly_what_then_happens(self, monkeypatch):
-        foreseen, usual = {}, Foresight._foresee
-
-        def foresee(foresight, now, link_state, attack_state, rounds):
-            harm = usual(foresight, now, link_state, attack_state, rounds)
-            foreseen.setdefault((now.round, rounds), []).append(harm[0])
-            return harm
-
-        monkeypatch.setattr(Foresight, "_foresee", foresee)
+        foreseen = harms_foreseen(monkeypatch)
         attack = {"link.attack": {"name": "adaptive", "horizon": 20, "budget": 8}}
         uneven = {"workers.participation": 0.75, "metrics.every": 20}
         [trial] = run({self.key: self.value}, ROUGH, attack, uneven).trials

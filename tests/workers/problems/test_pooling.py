@@ -125,6 +125,20 @@ def test_a_loss_that_is_no_mixture_of_its_parts_gets_a_note(train, loss, noise):
     assert trial.final["loss"] == pytest.approx(loss(model(X), y).item(), rel=1e-5)
 
 
+def test_a_relu_that_tips_with_the_batchs_size_does_not_make_a_mean_anything_else(train):
+    """The unit is exactly 0 at the start, and rounding that depends on the size tips it."""
+
+    class Tipping(nn.Sequential):
+        def forward(self, x):
+            edge = (self.edge - 1 + (len(x) % 2 - 0.5) * 1e-7).relu()
+            return super().forward(x) + edge * x[:, :3]
+
+    model = Tipping(nn.Linear(5, 3))
+    model.edge = nn.Parameter(torch.ones(()))
+    trial = train(model, (torch.randn(N, 5), SORTED), CE(), rounds=1, workers__batch_size=2)
+    assert trial.summary["note"].startswith("Assumed: the loss is a mean")
+
+
 def test_the_kinks_of_a_deep_network_do_not_make_a_mean_anything_else(train):
     layers = [nn.Conv2d(1, 16, 3), nn.ReLU(), nn.MaxPool2d(2), nn.Conv2d(16, 32, 3), nn.ReLU()]
     model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(800, 3))

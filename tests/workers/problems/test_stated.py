@@ -33,9 +33,11 @@ def next_token_loss(scores, targets):
 
 
 def test_the_run_says_what_it_assumed_and_no_more(train):
+    model = nn.Bilinear(2, 3, 3)
+
     def assumed(**stated):
         data = TensorDataset(X[:, :2], X[:, 2:], Y)
-        trial = train(nn.Bilinear(2, 3, 3), data, nn.CrossEntropyLoss(), rounds=1, **stated)
+        trial = train(model, data, nn.CrossEntropyLoss(), rounds=1, **stated)
         return trial.summary.get("note"), trial.x_sha256
 
     everything = {"problem__reduction": "mean", "problem__predict": "argmax", "data__label": 2}

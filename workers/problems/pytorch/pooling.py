@@ -17,11 +17,12 @@ from byzantine_sim.workers.problems.base import Pooling
 from byzantine_sim.workers.problems.pytorch.cuts import in_runs, in_strides
 from byzantine_sim.workers.problems.pytorch.gauge import Gauge
 from byzantine_sim.workers.problems.pytorch.probes import probe_rows, survey
-from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica
+from byzantine_sim.workers.problems.pytorch.replica import Learner, Replica, flattened
 from byzantine_sim.workers.problems.pytorch.tracing import computes_in_half
 
 _CHUNK = 64  # a part much larger than the reference would drown it
 _ROUNDING = 1e-5
+_NUDGE = 1e-3
 _HALF_ROUNDING = 3e-3, 3e-2  # of a gradient: along any one line, and in all
 
 
@@ -36,7 +37,12 @@ class _Pair(NamedTuple):
     a: Tensor
     b: Tensor
     both: Tensor
-    by_size: float  # a's share of the samples
+    rows: tuple[Array, Array]  # the samples of each part
+
+    @property
+    def by_size(self) -> float:
+        """The first part's share of the samples."""
+        return len(self.rows[0]) / sum(map(len, self.rows))
 
     @property
     def share(self) -> float:
@@ -77,9 +83,8 @@ def _measured(replica: Replica, first: Gauge, data: Dataset, most: int) -> Pooli
     classes = data.classes is not None
     rows = probe_rows(data.train, classes)[: first.part]
     if not first.steady:  # only a doubling can then be told
-        return (
-            "sum" if 1.6 * first.loss(rows).abs() < first.loss(np.tile(rows, 2)).abs() else "mean"
-        )
+        doubles = 1.6 * first.loss(rows).abs() < first.loss(np.tile(rows, 2)).abs()
+        return "sum" if doubles else "mean"
     half = computes_in_half(replica, replica.call(data.train.x[rows], data.train.y[rows]))
     gauges = [(first, data.train)]
     if data.test:
@@ -87,9 +92,21 @@ def _measured(replica: Replica, first: Gauge, data: Dataset, most: int) -> Pooli
     possible: list[Pooling] = ["mean", "sum", "weighted"]
     for gauge, samples in gauges:
         for pair in _pairs(gauge, samples, classes) if gauge.steady else ():
+            if not pair.obeys(possible[0], half):
+                # A ReLU that is almost 0 may tip with the batch's size. Nearby, it is not almost 0.
+                nearby = Gauge(_nudged(replica), samples, most)
+                again = _against(nearby, *pair.rows, nearby.gradient(pair.rows[1]))
+                pair = again if again.obeys(possible[0], half) else pair
             if not (possible := [each for each in possible if pair.obeys(each, half)]):
                 return "joint"
     return possible[0]
+
+
+def _nudged(replica: Replica) -> Replica:
+    x = flattened(replica.parameters)
+    other = Replica(replica.learner)
+    other.load(x * (1 + _NUDGE * np.random.default_rng(0).standard_normal(len(x), x.dtype)))
+    return other.evaluating(unmerged=True)
 
 
 def masses(learner: Learner, samples: Samples, parts: list[Array], most: int) -> list[float]:
@@ -117,11 +134,11 @@ def _pairs(gauge: Gauge, samples: Samples, classes: bool) -> Iterator[_Pair]:
     # If no part has a gradient, two together still may, as with a contrastive loss.
     rows, whole = gauge.first_that_counts([probe, *parts]) or (probe, gauge.gradient(probe))
     for cut in (2, len(rows) // 2) if len(rows) > 3 else ():
-        a, b = map(gauge.gradient, np.split(rows, [cut]))
-        yield _Pair(a, b, whole, cut / len(rows))
+        a, b = rows[:cut], rows[cut:]
+        yield _Pair(gauge.gradient(a), gauge.gradient(b), whole, (a, b))
     yield from (_against(gauge, part, rows, whole) for part in parts)
 
 
 def _against(gauge: Gauge, rows: Array, reference: Array, theirs: Tensor) -> _Pair:
     both = np.concatenate([rows, reference])
-    return _Pair(gauge.gradient(rows), theirs, gauge.gradient(both), len(rows) / len(both))
+    return _Pair(gauge.gradient(rows), theirs, gauge.gradient(both), (rows, reference))

@@ -13,6 +13,7 @@ from byzantine_sim.workers.problems.pytorch.cuts import in_runs, joined, size_of
 
 _LEAST_PROBE, _PROBED_CLASSES = 7, 12
 _SURVEYED, _SURVEYED_CLASSES, _PART = 256, 1000, 32
+_MOST_PARTS = 16  # of random samples, since each takes two gradients however small it is
 _MOST_JOINED_BYTES = 2**24
 
 
@@ -70,7 +71,7 @@ def probe_rows(samples: Samples, classes: bool) -> Array:
 
 def survey(samples: Samples, classes: bool, most: int) -> list[Array]:
     """Samples from anywhere and one of each class, in parts of at ``most`` so many."""
-    rows = np.random.default_rng(0).permutation(len(samples))[:_SURVEYED]
+    rows = np.random.default_rng(0).permutation(len(samples))[: min(_SURVEYED, _MOST_PARTS * most)]
     if classes:
         rows = np.union1d(rows, _one_of_each(samples.y, _SURVEYED_CLASSES))
     return in_runs(np.sort(rows), min(most, _PART))
