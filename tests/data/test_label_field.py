@@ -139,7 +139,6 @@ def sorted_by_label(data, count, rng):
             for p in ("by-label", "dirichlet", "stratified", sorted_by_label)
         ),
     ],
-    ids=str,
 )
 def test_a_guess_that_the_collate_function_belies_is_refused_where_it_is_used(train, settings):
     with pytest.raises(bs.InputError, match=r"problem.collate \(first_two\).*data.label = 1"):
@@ -268,7 +267,7 @@ class Widening(nn.Sequential):
         return self[0]((x @ self.mixing).float())
 
 
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("source", ["dataset", "arrays"])
 def test_half_precision_inputs_reach_the_model_as_they_were_given(train, dtype, source):
     def data(x):

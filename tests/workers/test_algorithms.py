@@ -14,7 +14,7 @@ from tests.workers.plain_federation import scenario
 from tests.workers.test_own_training import close, only, sgd
 
 
-@pytest.mark.parametrize("how", [{}, {"train": sgd}, {"optimizer": "sgd"}], ids=str)
+@pytest.mark.parametrize("how", [{}, {"train": sgd}, {"optimizer": "sgd"}])
 @pytest.mark.parametrize(("share", "epochs"), [(1, None), (0.5, 2)])
 def test_scaffold_is_the_papers_loop(inline, how, share, epochs):
     length = {"local_steps": 1, "local_epochs": epochs} if epochs else {}
