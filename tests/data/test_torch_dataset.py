@@ -96,7 +96,7 @@ def test_every_round_and_worker_has_its_own_draws_and_the_seed_decides_them(trai
     def noise(seed):
         data = Samples([(torch.zeros(3), y) for y in Y], lambda x: x + draw())
         train(data, Noting(3, 3), problem__loss=noted, seed=seed)
-        return set(seen[-8:])
+        return set(seen[-11:])  # two workers in four rounds, and the audits of three of them
 
     before = random.getstate(), np.random.get_state()[1].copy()  # noqa: NPY002
     first, again, other = noise(0), noise(0), noise(1)
@@ -168,7 +168,7 @@ def test_a_dataset_that_cannot_augment_says_so(train):
     assert "global generator" in train(own).summary["note"]
     assert "transforms.Normalize" in train({"train": usual, "standardize": True}).summary["note"]
     assert "IterableDataset" in train(Noisy(), nn.Linear(3, 4)).summary["note"]
-    assert "note" not in train({"train": own, "lazy": False}).summary
+    assert "augment" not in train({"train": own, "lazy": False}).summary["note"]
     with pytest.raises(bs.InputError, match="global generator"):
         train({"train": own, "lazy": True})
 

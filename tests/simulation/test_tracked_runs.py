@@ -53,7 +53,7 @@ def test_they_are_counted_where_memory_makes_no_difference(inline, settings, ove
 
 
 def test_the_theorems_step_asks_for_q_and_quotes_no_effective_p(inline):
-    with pytest.raises(bs.InputError, match="not known for a defence that remembers"):
+    with pytest.raises(bs.InputError, match="not known for a defence or a worker that remembers"):
         inline(SCENARIO, server__step="theorem")
 
 

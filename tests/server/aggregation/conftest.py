@@ -11,9 +11,7 @@ from byzantine_sim.server.screening import screen
 class Slope:
     """A root set whose loss is ‖x‖² / 2. At x = 1, rows of ones are honest."""
 
-    momentum = 0
-
-    def message(self, x, t, gamma):
+    def message(self, x, t, gamma, state):
         return x
 
     def loss(self, x, t, batch_size):
