@@ -65,9 +65,10 @@ class Replica:
             parameter.copy_(piece)
 
     def pieces(self, vector: Array) -> list[Tensor]:
-        """A copy of a flat vector on the device, cut into the shapes of the parameters."""
+        """A flat vector on the device, cut into the shapes of the parameters. Only to be read."""
         sizes = [parameter.numel() for parameter in self.parameters]
-        flat = moved(torch.from_numpy(vector.copy()), self.device).split(sizes)
+        usable_by_torch = np.require(vector, requirements=["C", "W"])
+        flat = moved(torch.from_numpy(usable_by_torch), self.device).split(sizes)
         return [piece.view(p.shape) for piece, p in zip(flat, self.parameters, strict=True)]
 
     def call(self, x: Any, y: Array, steady: bool = True) -> Call:
