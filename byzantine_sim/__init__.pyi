@@ -11,4 +11,5 @@ from .api.watching import Score as Score
 from .errors import InputError as InputError
 from .errors import RunError as RunError
 from .link.messages import Flag as Flag
+from .simulation.ledger import Hit as Hit
 from .storage.records import Trial as Trial

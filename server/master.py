@@ -12,10 +12,12 @@ from byzantine_sim.server.aggregation import Aggregate, Mean, Pipeline, PreStep,
 from byzantine_sim.server.aggregation.stage import Situation
 from byzantine_sim.server.domains import Domain
 from byzantine_sim.server.optimizers import Optimizer, StepContext
+from byzantine_sim.server.repetition import Copies, decoded
 from byzantine_sim.server.root import RootSet
 from byzantine_sim.server.screening import Screening, screen
 from byzantine_sim.server.sharing import Sharing
 from byzantine_sim.server.steps import Step
+from byzantine_sim.stages.figures import Figures
 
 # What screening decided (None: every row passed), and the aggregate (None: no row was left).
 Update: TypeAlias = tuple[Screening | None, Aggregate | None]
@@ -37,6 +39,11 @@ class Recipe:
     root: RootSet | None = None
     layers: tuple[Layer, ...] = ()  # the parts of a message
     sharing: Sharing | None = None  # if the workers' algorithm has a half at the master
+    repeat: int = 1  # for how many rounds x stays, and the workers send the same
+
+    def step_of(self, t: int) -> int:
+        """The number of the step that round t belongs to."""
+        return (t - 1) // self.repeat + 1
 
     @property
     def model(self) -> slice:
@@ -69,10 +76,13 @@ class Master:
         self._optimizer_state: dict[str, Any] = {}
         end = len(start[recipe.model])
         self._model_layers = tuple(layer for layer in recipe.layers if layer.slice.stop <= end)
-        self._known_step = 0, 0.0  # the round that was last asked for, and its step size
+        self._known_step = 0, 0.0  # the step that was last asked for, and its size
+        self._copies: list[Copies] = []  # with repeat, what the step's earlier rounds brought
+        # The pipeline counts in steps.
+        self._staleness = recipe.max_staleness and recipe.max_staleness // recipe.repeat
 
     def next_step_size(self) -> float:
-        t = self.rounds + 1
+        t = self.rounds // self.recipe.repeat + 1
         if self._known_step[0] != t:
             self._known_step = t, self.recipe.step(t)
         return self._known_step[1]
@@ -81,36 +91,66 @@ class Master:
         self, rows: Array, workers: Array, authentic: Array | None = None, ages: Array | None = None
     ) -> Update:
         """Finish the next round with the messages that arrived."""
-        recipe, x, t, f = self.recipe, self.x, self.rounds + 1, self.recipe.f
-        screening = screen(rows, workers, len(x), authentic, ages, recipe.max_staleness)
+        recipe, t, f = self.recipe, self.rounds + 1, self.recipe.f
+        if recipe.repeat > 1:
+            return self._repeated(rows, workers, authentic, ages)
+        screening = screen(rows, workers, len(self.x), authentic, ages, recipe.max_staleness)
         if screening is not None:
-            rows, workers, f = screening.leaves(rows, workers, f, self.pipeline.recalled())
-        aggregate = None
-        if len(rows):
-            gamma, situation = self.next_step_size(), Situation(x, recipe.root, recipe.layers)
-            aggregate = self.pipeline(
-                rows, f, workers, t, recipe.weights(workers), gamma, situation
-            )
-        if aggregate is not None and aggregate.moves:
-            if recipe.sharing is None:
-                self.x = self._step(x, aggregate.vector, gamma, t)
-            else:
-                update, shared = recipe.sharing.apart(aggregate.vector, x, workers)
-                self.x = np.concatenate([self._step(x[recipe.model], update, gamma, t), shared])
+            oldest = 1 if self._staleness is None else max(t - self._staleness, 1)
+            recalled = self.pipeline.recalled(oldest) if len(screening.exposed) else ()
+            rows, workers, f = screening.leaves(rows, workers, f, recalled)
+            ages = None if ages is None else ages[screening.used]
+        aggregate = self._aggregate_and_step(rows, workers, f, ages, t) if len(rows) else None
         self.rounds = t
         return screening, aggregate
 
-    def _step(self, x: Array, update: Array, gamma: float, t: int) -> Array:
-        recipe = self.recipe
-        context = StepContext(x, gamma, t, self._optimizer_state, self._model_layers, recipe.seed)
+    def _repeated(
+        self, rows: Array, workers: Array, authentic: Array | None, ages: Array | None
+    ) -> Update:
+        """Collect a round's copies, and step after the last. A late copy from an earlier step is
+        of another message, and counts as stale.
+        """
+        recipe, t = self.recipe, self.rounds + 1
+        limit = min(n for n in (self.rounds % recipe.repeat, recipe.max_staleness) if n is not None)
+        screening, aggregate = screen(rows, workers, len(self.x), authentic, ages, limit), None
+        used = np.arange(len(rows)) if screening is None else screening.used
+        if len(used):
+            self._copies = [*self._copies, (rows[used], workers[used])]
+        if t % recipe.repeat == 0 and self._copies:
+            (rows, workers), self._copies = decoded(self._copies), []
+            aggregate = self._aggregate_and_step(rows, workers, recipe.f, None, recipe.step_of(t))
+            aggregate = aggregate._replace(kept=None)  # those are not this round's rows
+        self.rounds = t
+        return screening, aggregate
+
+    def _aggregate_and_step(
+        self, rows: Array, workers: Array, f: int, ages: Array | None, t: int
+    ) -> Aggregate:
+        recipe, x, gamma = self.recipe, self.x, self.next_step_size()
+        situation = Situation(x, recipe.root, recipe.layers, self._staleness, ages)
+        aggregate = self.pipeline(rows, f, workers, t, recipe.weights(workers), gamma, situation)
+        if not aggregate.moves:
+            return aggregate
+        if recipe.sharing is None:
+            self.x = self._step(x, aggregate.vector, gamma, t, situation.figures)
+        else:
+            update, shared = recipe.sharing.apart(aggregate.vector, x, workers)
+            model = self._step(x[recipe.model], update, gamma, t, situation.figures)
+            self.x = np.concatenate([model, shared])
+        return aggregate
+
+    def _step(self, x: Array, update: Array, gamma: float, t: int, figures: Figures) -> Array:
+        recipe, state = self.recipe, self._optimizer_state
+        context = StepContext(x, gamma, t, state, self._model_layers, recipe.seed, figures)
         return recipe.domain.project(x - gamma * recipe.optimizer(update, context))
 
     def state(self) -> dict[str, Any]:
         """Everything that the next round depends on. It holds until that round is played."""
         memory = {"pipeline": self.pipeline.state, "optimizer": self._optimizer_state}
-        return {"x": self.x, "rounds": self.rounds, **memory}
+        return {"x": self.x, "rounds": self.rounds, "copies": self._copies, **memory}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.x, self.rounds = state["x"], state["rounds"]
+        self._copies = state.get("copies", [])  # the list is replaced, and never changed
         self.pipeline.state = copy.deepcopy(state["pipeline"])
         self._optimizer_state = copy.deepcopy(state["optimizer"])

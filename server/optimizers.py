@@ -4,7 +4,7 @@ The baselines that ``torch.optim`` has follow it, with its default settings.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ from annotated_types import Ge, Gt, Lt
 
 from byzantine_sim.numerics.layers import Layer
 from byzantine_sim.numerics.vectors import Array, unit
+from byzantine_sim.stages.figures import Figures, record
 
 Decay: TypeAlias = Annotated[float, Ge(0), Lt(1)]
 
@@ -26,6 +27,11 @@ class StepContext:
     state: dict[str, Any]
     layers: tuple[Layer, ...] = ()
     seed: int = 0
+    figures: Figures = field(default_factory=dict)
+
+    def record(self, name: str, value: Any) -> None:
+        """Put a figure of this round among the results, in ``trial.recorded``."""
+        record(self.figures, name, value)
 
 
 Optimizer: TypeAlias = Callable[[Array, StepContext], Array]

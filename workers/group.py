@@ -25,6 +25,9 @@ WORKER_STAGES: dict[str, type[WorkerStage]] = {
 class WorkerGroup:
     """Consecutive logical workers. No worker's message depends on which group it is in.
 
+    With ``repeat``, a message is computed once and sent in so many rounds, and the stages count
+    those as one round.
+
     Attributes:
         state: Each stage's state, by the stage's name, with a row for every worker of the group.
     """
@@ -35,6 +38,7 @@ class WorkerGroup:
         later_stages: Mapping[str, WorkerStage],
         shards: Shards,
         poisoning: Poisoning | None = None,
+        repeat: int = 1,
     ) -> None:
         self._objective = training.objective
         drawing = shards, training.batch_size, training.seed
@@ -46,6 +50,9 @@ class WorkerGroup:
         self._width = len(self._start) + training.shared
         self.state = {name: s.initial_state(count, self._start) for name, s in stages.items()}
         self._calls = [(stage.__call__, self.state[name]) for name, stage in stages.items()]
+        self._repeat = repeat
+        if repeat > 1:
+            self.state["repeat"] = {"message": np.zeros((count, self._width), self._start.dtype)}
 
     def messages(
         self,
@@ -61,10 +68,17 @@ class WorkerGroup:
         workers = self._workers if members is None else self._workers[members]
         if out is None:
             out = np.empty((len(workers), self._width), self._start.dtype)
+        earlier_steps, earlier_copies = divmod(t - 1, self._repeat)
+        parcel, own = Parcel(out, workers, {}, {}), slice(None) if members is None else members
+        if earlier_copies:
+            out[...] = self.state["repeat"]["message"][own]
+            return parcel
+        t = earlier_steps + 1
         now = Turn(t, x, gamma, self._objective, self._batches, members, mask, audited)
-        parcel = Parcel(out, workers, {}, {})
         for call, state in self._calls:
             parcel = _call_with_state(call, parcel, now, state) if state else call(parcel, now, {})
+        if self._repeat > 1:
+            self.state["repeat"]["message"][own] = parcel.rows
         return parcel
 
 

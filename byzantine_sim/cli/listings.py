@@ -90,17 +90,20 @@ def show_claims(terminal: Terminal, experiment: str, claims: Sequence[Claim]) ->
 def show_prediction(terminal: Terminal, prediction: Prediction) -> None:
     if prediction.trials:
         keys = [key for key in prediction.settings if key != "seed"]
+        repeats = any(trial.repeat_failure is not None for trial in prediction.trials)
         rows = {
             (
                 *(value_label(trial.settings[key]) for key in keys),
                 *map(number, (trial.threshold, trial.effective_p)),
                 str(trial.f),
+                *([number(trial.repeat_failure)] if repeats else []),
                 f"{trial.verdict}: {trial.reason}",
             ): None
             for trial in prediction.trials
             if trial.settings.get("seed") == prediction.settings.get("seed")
         }
-        _print(terminal, [*keys, "threshold", "effective p", "f", "verdict"], list(rows))
+        figures = ["threshold", "effective p", "f", *(["repeat fails"] if repeats else [])]
+        _print(terminal, [*keys, *figures, "verdict"], list(rows))
         if "seed" in prediction.settings:
             terminal.say(f"For seed {prediction.settings['seed']}; --json has every seed.")
         return
@@ -120,6 +123,15 @@ def show_prediction(terminal: Terminal, prediction: Prediction) -> None:
         ("gamma", prediction.gamma, "the theorem's step is gamma / t"),
         ("bound", prediction.bound, "on the expected final ‖x − x*‖², where the theorem holds"),
     ]
+    if (on_a_link := prediction.repeat_failure) is not None:
+        facts += (
+            (
+                "repeat fails",
+                on_a_link,
+                "on one link in one step, whose copies are outvoted or lost",
+            ),
+            ("… in the run", prediction.repeat_failure_in_run, "on any link in any step"),
+        )
     _print(terminal, ["", "value", "meaning"], [[k, number(v), why] for k, v, why in facts])
 
 

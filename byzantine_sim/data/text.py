@@ -25,14 +25,14 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 
 
-def read_text_file(path: Path, most_bytes: int) -> str:
+def read_text_file(path: Path, most_bytes: int, encoding: str | None = None) -> str:
     """Read and decode a file, unless it is over the limit. Messages do not name the file."""
     try:
         if (size := path.stat().st_size) > most_bytes:
             raise DataError(f"it has {size:,} bytes; the limit is {most_bytes / 2**30:g} GiB.")
         if not path.is_file():
             raise DataError("this is not a file.")
-        return decode_text(path.read_bytes())
+        return decode_text(path.read_bytes(), encoding)
     except OSError as error:
         raise unreadable(error) from None
 

@@ -5,6 +5,7 @@ from byzantine_sim.link.adaptive import Adaptive
 from byzantine_sim.link.best_response import BestResponse
 from byzantine_sim.link.interception import Attack
 from byzantine_sim.link.push import Push
+from byzantine_sim.link.sideways import Sideways
 
 ATTACKS: dict[str, type[Attack]] = {
     "away": directed.Away,
@@ -26,7 +27,9 @@ ATTACKS: dict[str, type[Attack]] = {
     "bit-flip": blind.BitFlip,
     "replay": blind.Replay,
     "drop": blind.Drop,
+    "hold": blind.Hold,
     "push": Push,
+    "sideways": Sideways,
     "best-response": BestResponse,
     "adaptive": Adaptive,
     "badnets": targeted.BadNets,

@@ -2,6 +2,7 @@
 
 import hmac
 import struct
+import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, Self, TypeAlias
@@ -41,3 +42,15 @@ class Keys:
         """Which rows carry the right tag."""
         authentic: Array = np.all(self.sign(direction, parcel, t) == parcel.columns["tag"], axis=1)
         return authentic
+
+
+class Checksums(Keys):
+    """Stands in for the keys in the adversary's own copy of a trial, where nobody tries to cheat.
+    A tag fails as a real one would, and is far quicker to make.
+    """
+
+    def sign(self, direction: Direction, parcel: Parcel, t: int) -> Array:
+        tags = np.empty((len(parcel.rows), 2), np.int64)
+        tags[:, 0] = [zlib.crc32(row) for row in np.ascontiguousarray(parcel.rows)]
+        tags[:, 1] = parcel.columns.get("sent_round", t)
+        return tags

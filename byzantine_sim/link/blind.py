@@ -1,4 +1,6 @@
-"""Attacks that need no knowledge of what a message means, so they work on the downlink too."""
+"""Attacks that need no knowledge of what a message means, so that all but ``hold`` work on the
+downlink too.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -7,6 +9,7 @@ import numpy as np
 from annotated_types import Ge, Le
 from pydantic import AllowInfNan
 
+from byzantine_sim.link.fates import LONGEST_HOLD
 from byzantine_sim.link.interception import Attack, Interception, Recording, Traits
 from byzantine_sim.numerics.vectors import Array
 
@@ -115,6 +118,23 @@ class Replay(Blind):
                     shape = self.age, view.known.workers, now.shape[1]
                     view.state[name] = np.zeros(shape, now.dtype)
         return view.state["rows"], view.state.get("tags")
+
+
+@dataclass(frozen=True)
+class Hold(Attack):
+    """Let the message arrive ``rounds`` rounds late. It is genuine, and keeps its valid tag.
+
+    Source: A common attack on networks, with no one paper.
+    """
+
+    rounds: Annotated[int, Ge(1), Le(LONGEST_HOLD)] = 1
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(reaches_rule=False, holds_for=self.rounds)
+
+    def __call__(self, view: Interception) -> None:
+        view.hold(view.hit, self.rounds)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,13 @@
-"""The adversary's first link stage: choosing which messages are hit."""
+"""The adversary's first link stage: choosing which messages are hit, within its budget."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from byzantine_sim.link.authentication import Direction
+from byzantine_sim.link.budget import Account
+from byzantine_sim.link.choosers import at_random
+from byzantine_sim.link.interception import Knowledge
 from byzantine_sim.link.link_draws import Draws
 from byzantine_sim.link.link_stage import LinkStage, LinkState, Round
 from byzantine_sim.link.scopes import Scope
@@ -12,31 +17,44 @@ from byzantine_sim.stages.sizes import Sizes
 
 
 class Choose(LinkStage):
-    """Mark the messages that the scope hits, in the truth column ``hit``, if it hits any."""
+    """Mark the messages that the scope hits, in the truth column ``hit``, if it hits any.
+
+    A chooser keeps its own state under ``own``.
+    """
 
     hostile = True
 
-    def __init__(self, scope: Scope, direction: Direction, workers: int, seed: int) -> None:
-        self._scope = scope
-        shape = (1, 1024) if scope.name == "round" else (workers,)
-        self._draws = Draws(seed, f"hits {direction}", *shape)
+    def __init__(self, scope: Scope, direction: Direction, known: Knowledge) -> None:
+        self._scope, self._known, workers = scope, known, known.workers
+        self._direction: Direction = direction
+        shape = {"round": (1, 1024), "group": (len(scope.groups),)}.get(scope.name, (workers,))
+        self._draws = Draws(known.server.seed, f"hits {direction}", *shape)
         self._all = read_only(np.ones(workers, bool))
         self._fixed = read_only(scope.fixed_links(workers))
+        self._groups = scope.group_of(workers)
+        self._by_chance, self._hits_any = scope.by_chance, scope.hits_any
 
     def __call__(self, parcel: Parcel, now: Round, state: LinkState) -> Parcel:
-        if (hit := self.hits(now.number, parcel.workers, state)) is not None:
+        if (hit := self.hits(parcel, now, state)) is not None:
             parcel.truth["hit"] = hit
         return parcel
 
     def bytes_needed(self, sizes: Sizes) -> int:
-        return 0
+        return 0 if self._scope.chooser is None else sizes.parcel  # as for a plug-in's copy
 
-    def hits(self, t: int, workers: Array, state: LinkState) -> Array | None:
-        """Which of these workers' messages are hit in round t, or None if none is.
+    def hits(self, parcel: Parcel, now: Round, state: LinkState) -> Array | None:
+        """Which of the parcel's messages are hit, or None if none is.
 
-        Asking twice in a round gives the same answer. Markov chains also run outside the attack's
-        rounds, so that its start and stop change no hit between them.
+        Asking twice in a round gives the same answer, and spends the budget once.
         """
+        if self._by_chance:
+            return self._by_chance_alone(now.number, parcel.workers, state)
+        if state.get("chosen_in") != now.number:
+            state["hit"], state["chosen_in"] = self._within_budget(parcel, now, state), now.number
+        hit: Array | None = state["hit"]
+        return hit
+
+    def _by_chance_alone(self, t: int, workers: Array, state: LinkState) -> Array | None:
         scope, hit = self._scope, self._drawn(t, state)
         if scope.always:
             hit = self._fixed if hit is None else hit | self._fixed
@@ -47,7 +65,33 @@ class Choose(LinkStage):
             return hit if hit.any() else None
         return hit
 
+    def _within_budget(self, parcel: Parcel, now: Round, state: LinkState) -> Array | None:
+        """The links of ``link.always`` are paid for first, and the scope gets what is left."""
+        scope, t, workers = self._scope, now.number, parcel.workers
+        drawn = self._drawn(t, state) if scope.chooser is None else None
+        if not (self._hits_any and scope.is_on(t) and len(workers)):
+            return None
+        asked = self._known.workers if now.broadcast.asked is None else len(now.broadcast.asked)
+        budget = replace(scope.budget, per_round=scope.most_in_a_round(asked))
+        account = Account(budget, self._known.workers, now.spent)
+        view = now.view(self._known, self._direction, parcel, None, state.setdefault("own", {}))
+        view.role, view.allowance = "scope", account.open(t, workers)
+        hit = view.hit
+        if scope.always:
+            rows = at_random(view, np.flatnonzero(self._fixed[workers]))
+            hit[rows], view.allowance = True, view.budget.after(rows)
+        if scope.chooser is not None:
+            view.server_state = now.broadcast.server_state
+            hit[scope.chooser(view)] = True
+        elif drawn is not None:
+            hit[at_random(view, np.flatnonzero(drawn[workers]))] = True
+        account.spend(t, workers[hit], scope.name)
+        return hit if hit.any() else None
+
     def _drawn(self, t: int, state: LinkState) -> Array | None:
+        """The links that chance hits. Markov chains also run outside the attack's rounds, so that
+        its start and stop change no hit between them.
+        """
         scope = self._scope
         if scope.name == "round":
             return self._all if self._draws.first_at(t) < scope.p else None
@@ -55,6 +99,8 @@ class Choose(LinkStage):
             hit = self._fixed
         elif scope.name == "message":
             hit = self._draws.at(t) < scope.p
+        elif scope.name == "group":
+            hit = (self._draws.at(t) < scope.p)[self._groups] & (self._groups >= 0)
         else:
             if state.get("round") != t:
                 state["chain"] = self._draws.at(t) < self._chance_after(state.get("chain"))

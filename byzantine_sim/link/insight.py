@@ -18,7 +18,7 @@ def last_aggregate(view: Interception) -> Array:
 
 
 def expected(view: Interception) -> Expectation:
-    """For each hit message, what the server measures it from, and how far off it may be.
+    """For each message, what the server measures it from, and how far off it may be.
 
     Where no stage says so, the centres are the first thing in the server's memory that is shaped
     like one message or like all, or else its last aggregate. The radius is then the median distance
@@ -27,13 +27,12 @@ def expected(view: Interception) -> Expectation:
     states = view.server_state["pipeline"] if view.server_state else []
     for stage, state in zip(view.server.stages, states, strict=False):
         if (told := stage.expectation(state, view.gamma)) is not None:
-            links = view.workers[view.hit]
-            return Expectation(_rows(told.centres, links), _rows(told.radii, links))
+            return Expectation(_rows(told.centres, view.workers), _rows(told.radii, view.workers))
     n, d = view.known.workers, len(view.x)
     memory = next((a for a in _arrays(states) if a.shape in ((d,), (n, d))), last_aggregate(view))
     centres = np.broadcast_to(memory, (n, d))[view.workers]
     radius = np.median(lengths(view.messages - centres))
-    return Expectation(centres[view.hit], np.full(view.count, radius))
+    return Expectation(centres, np.full(len(centres), radius))
 
 
 def _rows(by_worker: Array, links: Array) -> Array:

@@ -2,19 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from byzantine_sim.errors import PluginError
 from byzantine_sim.link.authentication import Direction
+from byzantine_sim.link.budget import Allowance, Budget
+from byzantine_sim.link.fates import DROPPED, Fates, rounds_to_hold
 from byzantine_sim.numerics.blocks import over_columns
 from byzantine_sim.numerics.layers import Layer
 from byzantine_sim.numerics.means import average
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.server.domains import Domain
 from byzantine_sim.server.master import Recipe
+from byzantine_sim.stages.figures import Figures, record
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +30,7 @@ class Knowledge:
     start: Array
     optimum: Array | None
     reach: float  # R: the domain's diameter, or twice the start's distance to the optimum
+    groups: tuple[tuple[int, ...], ...] = ()  # the workers of each of workers.groups
 
 
 @dataclass(kw_only=True)
@@ -46,6 +51,43 @@ class Interception:
     poisoned: Array | None = None  # for a Poisoner: a row for each hit message
     rehearse: Callable[[Array], Array] | None = None  # forged rows -> the server's next x
     server_state: dict[str, Any] | None = None  # for a built-in attack that rehearses
+    probe: Callable[[Array], Array | None] | None = None  # for one: forged rows -> the aggregate
+    role: str = "attack"  # or "scope", while the victims are being chosen
+    allowance: Allowance | None = None
+    fates: Fates = field(default_factory=Fates)
+    figures: Figures = field(default_factory=dict)
+
+    @property
+    def budget(self) -> Allowance:
+        """What a scope may still spend."""
+        if self.allowance is None:
+            raise PluginError("view.budget is for a scope. An attack gets the hits in view.hit.")
+        return self.allowance
+
+    @property
+    def groups(self) -> tuple[tuple[int, ...], ...]:
+        return self.known.groups
+
+    def drop(self, workers: Any) -> None:
+        """Let these workers' messages, which must be hit, never arrive."""
+        self._delay("drop", workers, DROPPED)
+
+    def hold(self, workers: Any, rounds: Any) -> None:
+        """Let these workers' messages, which must be hit, arrive as they are and so many rounds
+        late. ``rounds`` is one number, or one for each of the workers.
+        """
+        if self.direction != "up":
+            raise PluginError("view.hold is for the uplink. A worker has no use for an old model.")
+        self._delay("hold", workers, rounds_to_hold(rounds))
+
+    def record(self, name: str, value: Any) -> None:
+        """Put a figure of this round among the results, in ``trial.recorded``."""
+        record(self.figures, name, value)
+
+    def _delay(self, verb: str, workers: Any, rounds: Array | int) -> None:
+        if self.role != "attack":
+            raise PluginError(f"view.{verb} is for an attack's call, once the victims are chosen.")
+        self.fates.set(f"view.{verb}", self.workers, self.hit, workers, rounds)
 
     @property
     def optimum(self) -> Array | None:
@@ -75,7 +117,7 @@ class Interception:
 
     @cached_property
     def rng(self) -> np.random.Generator:
-        role = f"attack {self.direction}".encode()
+        role = f"{self.role} {self.direction}".encode()
         return np.random.default_rng([self.server.seed, *role, self.round])
 
     @property
@@ -118,12 +160,13 @@ class Recording(NamedTuple):
 class Traits(NamedTuple):
     """What theory and planning may assume of an attack. The defaults assume nothing."""
 
-    reaches_rule: bool = True  # False if what it sends is always dropped or screened out
+    reaches_rule: bool = True  # False if it forges nothing, or only what is screened out
     away: bool = False  # it points away from the optimum, wherever that is known
     outward: bool = False  # it points away from the origin
     reversal: float = 0.0  # it is the true gradient times minus this
     norm: float | None = None  # its length, if that is fixed
     rounds_kept: int = 0  # how many rounds of messages it remembers
+    holds_for: int | None = 0  # the most rounds for which it holds a message; None if not known
 
 
 # Plays the trial on for so many rounds, in a copy, with this as the attack's state. It gives the
@@ -138,10 +181,25 @@ class Briefing(NamedTuple):
     state: dict[str, Any]
     rounds: range
     foresee: Foresee
+    can_forge: bool = True  # whether a forgery passes authentication on any link that can be hit
+    choice: "Choice | None" = None  # if it also chooses its victims
+
+
+class Choice(NamedTuple):
+    """What an adversary that plans its own hits has to spend."""
+
+    budget: Budget  # with what is left of the total, and always with a limit for a round
+    asked: int  # how many workers send in a round
+    hitting: range  # the rounds in which it may hit
+    last_round: int  # of the run
+    open_links: tuple[int, ...]  # those on which a forgery passes
 
 
 class Attack(ABC):
-    """Gives one vector for all hit messages, or one row for each, or None to drop them."""
+    """Gives one vector for all hit messages, or one row for each, or None to drop them.
+
+    That is for those which it has not passed to ``view.drop`` or ``view.hold``.
+    """
 
     downlink: bool = False  # whether it means anything when the message is the model
     needs_optimum: bool = False

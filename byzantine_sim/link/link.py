@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, partial
 from time import perf_counter
 from typing import Any, cast
@@ -10,14 +11,16 @@ import numpy as np
 
 from byzantine_sim.link.authentication import Direction, Keys
 from byzantine_sim.link.choosing import Choose
-from byzantine_sim.link.interception import Briefing, Foresee, Knowledge, Poisoner
+from byzantine_sim.link.interception import Briefing, Choice, Foresee, Knowledge, Poisoner
 from byzantine_sim.link.link_draws import Draws
 from byzantine_sim.link.link_stage import LinkState, Round, Route
 from byzantine_sim.link.messages import Answer, Broadcast, Delivery, Flag, PoisonRequest
+from byzantine_sim.link.planned import Planned
 from byzantine_sim.link.tampering import Tamper
 from byzantine_sim.link.threat import Threat
 from byzantine_sim.numerics.means import average
 from byzantine_sim.numerics.vectors import Array, all_finite, read_only
+from byzantine_sim.stages.figures import Figures
 from byzantine_sim.stages.parcel import Parcel
 
 _DIRECTIONS: tuple[Direction, ...] = ("down", "up")
@@ -33,11 +36,13 @@ class Link:
         self._stages = {d: threat.stages(d, known, stolen) for d in _DIRECTIONS}
         self._state: dict[Direction, dict[str, LinkState]] = {}
         self._routes: dict[Direction, Route] = {}
+        self._spent: LinkState = {}
         self.restore({})
         self._draws = cache(partial(Draws, known.server.seed, links=known.workers))
         self._open = threat.open_links(known.workers)
         self._all_sent = read_only(np.full(known.workers, Flag.SENT, np.uint16))
         self._down_flags: Array | None = None  # of the round under way
+        self._figures: Figures = {}  # recorded in that round
         self._earlier_seconds = 0.0  # spent on that round before the workers' messages came
 
     def send_down(self, broadcast: Broadcast) -> Broadcast:
@@ -51,7 +56,7 @@ class Link:
             parcel.columns["tag"] = broadcast.tags
         flags = np.zeros(n, np.uint16)
         flags[asked] = Flag.SENT
-        now = Round(broadcast.round, broadcast, x, None, flags, self._routes["down"], self._draws)
+        now = self._round("down", broadcast, x, None, flags)
         parcel = now.carry(parcel)
         self._down_flags = now.flags * _TO_DOWNLINK
         self._earlier_seconds = perf_counter() - began
@@ -67,15 +72,20 @@ class Link:
             return None
         stages, state = self._stages["up"], self._state["up"]
         senders = np.concatenate([answer.parcel.workers for answer in answers])
-        wanted = hit = cast(Choose, stages["choose"]).hits(t, senders, state["choose"])
+        # Joining the rows takes a copy of them, so it is left out where nothing looks at them.
+        parcel, gradient = Parcel(np.empty((len(senders), 0)), senders), broadcast.x
+        if threat.attack.masks or threat.scope.chooser is not None:
+            parcel = Answer.join(answers).parcel
+            gradient = self._gradient(parcel)
+        now = self._round("up", broadcast, gradient, None, self._all_sent)
+        wanted = hit = cast(Choose, stages["choose"]).hits(parcel, now, state["choose"])
         if threat.poisons_always:
             wanted = threat.scope.exposed_links(self._known.workers)[senders]
         if wanted is None or not wanted.any():
             return None
         mask = None
         if threat.attack.masks:
-            parcel, tamper = Answer.join(answers).parcel, cast(Tamper, stages["attack"])
-            view = tamper.view(broadcast, parcel, hit, self._gradient(parcel), state["attack"])
+            view = cast(Tamper, stages["attack"]).view(parcel, hit, now, state["attack"])
             mask = threat.attack.mask(view)
         self._earlier_seconds += perf_counter() - began
         return PoisonRequest(Broadcast(t, broadcast.x, broadcast.gamma, senders[wanted]), mask)
@@ -92,7 +102,7 @@ class Link:
         ``poisoned`` are the replies to `request_poison`. The messages are gathered in ``out``, if
         that is given.
         """
-        began, t = perf_counter(), broadcast.round
+        began = perf_counter()
         answer = Answer.join(answers, out)
         parcel, flags, misled = answer.parcel, self._all_sent, None
         if len(parcel.rows) < len(flags) or self._down_flags is not None:
@@ -107,32 +117,60 @@ class Link:
             replies = reply.parcel
             self._earlier_seconds += reply.seconds
 
-        now = Round(t, broadcast, gradient, replies, flags, self._routes["up"], self._draws)
+        now = self._round("up", broadcast, gradient, replies, flags)
         parcel = now.carry(parcel)
         bad = self._take_truth(parcel) if parcel.truth else None
         seconds = perf_counter() - began + self._earlier_seconds
-        self._earlier_seconds = 0.0
+        self._earlier_seconds, self._figures = 0.0, {}
         true_gradient = gradient if misled is None else None
-        return Delivery(parcel, bad, now.flags, true_gradient, overflowed, answer.seconds, seconds)
+        return Delivery(
+            parcel, bad, now.flags, true_gradient, overflowed, answer.seconds, seconds, now.figures
+        )
 
-    def plan(self, rounds: range, foresee: Foresee) -> None:
-        """Let the adversary choose how to play these rounds, of which none has begun."""
-        began = perf_counter()
-        briefing = Briefing(self._known, self._state["up"]["attack"], rounds, foresee)
-        self.restore(with_attack_state(self._state, self._threat.attack.plan(briefing)))
+    def plan(self, rounds: range, foresee: Foresee, asked: int, last_round: int) -> None:
+        """Let the adversary choose how to play these rounds, of which none has begun. So many
+        workers are ``asked`` in each.
+        """
+        began, threat, scope = perf_counter(), self._threat, self._threat.scope
+        forgeable, choice = threat.forgeable_links(self._known.workers), None
+        if isinstance(scope.chooser, Planned):
+            most, total = scope.most_in_a_round(asked), scope.budget.total
+            budget = replace(
+                scope.budget,
+                per_round=asked if most is None else min(most, asked),
+                total=None if total is None else total - self._spent.get("total", 0),
+            )
+            hitting = range(scope.start, min(scope.stop or last_round, last_round) + 1)
+            open_links = tuple(np.flatnonzero(forgeable).tolist())
+            choice = Choice(budget, asked, hitting, last_round, open_links)
+        state = self._state["up"]["attack"]
+        briefing = Briefing(self._known, state, rounds, foresee, bool(forgeable.any()), choice)
+        self.restore(with_plan(self.state(), threat.attack.plan(briefing)))
         self._earlier_seconds = perf_counter() - began
 
     def state(self) -> dict[Any, Any]:
-        """Copy every stage's state, by direction and then by the stage's name."""
-        return copy.deepcopy(self._state)
+        """Copy every stage's state, by direction and the stage's name, and the budget's account."""
+        return copy.deepcopy({**self._state, "spent": self._spent})
 
     def restore(self, state: dict[Any, Any]) -> None:
         """Go on from a copy of ``state``. A stage that is not named there starts afresh."""
+        self._spent = copy.deepcopy(state.get("spent", {}))
         for direction, stages in self._stages.items():
             saved = state.get(direction, {})
             own = {name: copy.deepcopy(saved.get(name, {})) for name in stages}
             self._state[direction] = own
             self._routes[direction] = [(s.__call__, own[name]) for name, s in stages.items()]
+
+    def _round(
+        self,
+        direction: Direction,
+        broadcast: Broadcast,
+        gradient: Array,
+        poisoned: Parcel | None,
+        flags: Array,
+    ) -> Round:
+        kept = self._spent, self._figures, self._routes[direction], self._draws
+        return Round(broadcast.round, broadcast, gradient, poisoned, flags, *kept)
 
     def _gradient(self, originals: Parcel) -> Array:
         """What the mean would make of the original messages."""
@@ -166,9 +204,15 @@ class Link:
         return bad
 
 
-def with_attack_state(link_state: dict[Any, Any], attack_state: LinkState) -> dict[Any, Any]:
-    """Return a link's state with another state for the attack on the uplink."""
-    return {**link_state, "up": {**link_state["up"], "attack": attack_state}}
+def with_plan(link_state: dict[Any, Any], plan: LinkState) -> dict[Any, Any]:
+    """Return a link's state in which the attack on the uplink has this plan as its state. The
+    plan's part ``victims``, if it has one, goes to the scope `Planned`.
+    """
+    up = {**link_state["up"], "attack": plan}
+    if "victims" in plan:
+        own = {**up["choose"].get("own", {}), "victims": plan["victims"]}
+        up["choose"] = {**up["choose"], "own": own}
+    return {**link_state, "up": up}
 
 
 def _none_finite(rows: Array, misled: Array | None) -> bool:

@@ -8,9 +8,12 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
+from byzantine_sim.link.authentication import Direction
+from byzantine_sim.link.interception import Interception, Knowledge
 from byzantine_sim.link.link_draws import Draws
-from byzantine_sim.link.messages import Broadcast, Flag
+from byzantine_sim.link.messages import Broadcast, Flag, Mark
 from byzantine_sim.numerics.vectors import Array
+from byzantine_sim.stages.figures import Figures
 from byzantine_sim.stages.parcel import Parcel
 from byzantine_sim.stages.sizes import Sizes
 
@@ -58,6 +61,8 @@ class Round:
     gradient: Array  # the mean of the original messages
     poisoned: Parcel | None  # the messages that were computed on the adversary's request
     flags: Array  # one Flag for each worker's link, so far
+    spent: LinkState  # of the adversary's budget, in both directions
+    figures: Figures  # that the adversary's plug-ins have recorded in this round
     _stages: Route
     _draws: Callable[[str], Draws]  # by role
     _next: int = 0  # the stage that the messages reach next
@@ -66,7 +71,31 @@ class Round:
         """One uniform number for each worker's link. Every role has a stream of its own."""
         return self._draws(role).at(self.number)
 
-    def mark(self, workers: Array, flag: Flag) -> None:
+    def view(
+        self,
+        known: Knowledge,
+        direction: Direction,
+        parcel: Parcel,
+        hit: Array | None,
+        state: LinkState,
+    ) -> Interception:
+        """What the adversary is shown of this round."""
+        return Interception(
+            known=known,
+            direction=direction,
+            round=self.number,
+            x=self.broadcast.x,
+            gamma=self.broadcast.gamma,
+            messages=parcel.rows,
+            workers=parcel.workers,
+            hit=np.zeros(len(parcel.rows), bool) if hit is None else hit,
+            gradient=self.gradient,
+            state=state,
+            tags=parcel.columns.get("tag"),
+            figures=self.figures,
+        )
+
+    def mark(self, workers: Array, flag: Flag | Mark) -> None:
         """Note in the ground truth what happened on these workers' links."""
         self.flags = self.flags.copy()  # a rehearsal shares the array with the real round
         self.flags[workers] |= np.uint16(flag)
@@ -85,7 +114,7 @@ class Round:
             parcel = stage(parcel, self, state)
         return parcel
 
-    def rehearse(self, parcel: Parcel) -> Parcel:
-        """Return what would arrive if the current stage passed on this parcel. Nothing changes."""
+    def rehearsal(self) -> "Round":
+        """A copy of the round as it stands, in which the remaining stages change nothing real."""
         remaining = [(stage, copy.deepcopy(state)) for stage, state in self._stages[self._next :]]
-        return replace(self, _stages=remaining, _next=0).carry(parcel)
+        return replace(self, _stages=remaining, _next=0)

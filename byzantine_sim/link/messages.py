@@ -6,6 +6,7 @@ from enum import IntFlag
 from typing import Any
 
 from byzantine_sim.numerics.vectors import Array
+from byzantine_sim.stages.figures import Figures
 from byzantine_sim.stages.parcel import Parcel
 
 
@@ -22,6 +23,14 @@ class Flag(IntFlag):
     DOWN_LOST = 128
     DOWN_REJECTED = 256
     POISONED = 512  # in the worker's momentum, what forged models left outweighs the rest
+
+
+class Mark(IntFlag):
+    """Further bits beside a link's flags, which the ledger turns into columns of their own."""
+
+    DROPPED = 1024
+    HELD = 2048
+    DOUBTED = 4096  # a stage of the master's clipped the worker's row, or turned it away
 
 
 @dataclass(slots=True)
@@ -73,6 +82,7 @@ class Delivery:
     overflowed: bool  # every message computed at x was NaN or infinite
     gradient_seconds: float
     attack_seconds: float
+    figures: Figures  # that the adversary's plug-ins recorded
 
 
 @dataclass(slots=True)

@@ -7,6 +7,9 @@ from typing import NamedTuple, get_args
 from byzantine_sim.link import blind, directed, stealthy
 from byzantine_sim.link.interception import Attack
 from byzantine_sim.link.push import Heading, Push
+from byzantine_sim.link.sideways import Sideways
+
+LONGEST_HOLD = 50  # rounds. The messages in flight take memory
 
 
 class Move(NamedTuple):
@@ -25,6 +28,7 @@ _KINDS: dict[str, tuple[Callable[[float], Attack], tuple[float, ...]]] = {
     "mean uphill": (partial(Push, "mean", "uphill"), (0.7, 1.5)),
     "mean victim": (partial(Push, "mean", "victim"), (1,)),
     **{f"push {way}": (partial(Push, "expected", way), (0.99, 1e6)) for way in get_args(Heading)},
+    "sideways": (Sideways, (1e6,)),
     "reverse": (directed.Reverse, (1, 100)),
     "sign-flip": (blind.SignFlip, (1, 10)),
     "ipm": (stealthy.InnerProduct, (2,)),
@@ -41,14 +45,18 @@ _KINDS: dict[str, tuple[Callable[[float], Attack], tuple[float, ...]]] = {
     "outward": (lambda _: directed.Outward(), (0,)),
     "shift-back": (lambda _: directed.ShiftBack(), (0,)),
     "drop": (lambda _: blind.Drop(), (0,)),
+    "hold": (lambda rounds: blind.Hold(min(max(round(rounds), 1), LONGEST_HOLD)), (2, 8, 32)),
     "wait": (lambda _: blind.SignFlip(-1), (0,)),
 }
 
 STARVE, INFLATE, WAIT = Move("push uphill", 1e-3), Move("push apart", 1e6), Move("wait")
 
 
-def moves(knows_optimum: bool) -> list[Move]:
+def moves(knows_optimum: bool, can_forge: bool = True) -> list[Move]:
+    """Where no forgery passes authentication, each is as good as dropping the message."""
     every = [*(Move(kind, each) for kind, (_, tried) in _KINDS.items() for each in tried), STARVE]
+    if not can_forge:
+        return [move for move in every if move.kind in ("drop", "hold", "wait")]
     return [move for move in every if knows_optimum or not attack_of(move).needs_optimum]
 
 

@@ -9,11 +9,12 @@ from annotated_types import Ge
 from byzantine_sim.link.directed import Away
 from byzantine_sim.link.insight import expected
 from byzantine_sim.link.interception import Attack, Interception
+from byzantine_sim.numerics.means import average
 from byzantine_sim.numerics.vectors import Array, length, unit
 from byzantine_sim.server.aggregation.distances import lengths
 
 Base: TypeAlias = Literal["expected", "mean", "zero"]
-Heading: TypeAlias = Literal["uphill", "apart", "victim", "back"]
+Heading: TypeAlias = Literal["uphill", "apart", "victim", "back", "lag"]
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,9 @@ class Push(Attack):
     the original messages; ``mean`` is μ, with ‖σ‖; ``zero`` has the honest messages' median length.
     The heading ``uphill`` is ``away``, or −g without an optimum; ``apart`` leads from the link's
     own message through the base; ``victim`` is against the longest honest message; ``back`` leads
-    to the start. A tiny scale starves a radius that tunes itself, and a huge one inflates it.
+    to the start; ``lag`` is the mean of what the server remembers, which lags behind the gradient,
+    and so feeds an oscillation. A tiny scale starves a radius that tunes itself, and a huge one
+    inflates it.
 
     Source: This project.
     """
@@ -42,7 +45,7 @@ class Push(Attack):
 
     def _base(self, view: Interception) -> tuple[Array, Array]:
         if self.base == "expected":
-            centres, radii = expected(view)
+            centres, radii = (part[view.hit] for part in expected(view))
             return centres, radii[:, None]
         if self.base == "mean":
             return view.mean, np.array([length(view.std)])
@@ -58,3 +61,5 @@ class Push(Attack):
                 return unit(-view.honest[lengths(view.honest).argmax()])
             case "back":
                 return unit(view.x - view.known.start)
+            case "lag":
+                return unit(average(expected(view).centres))

@@ -1,35 +1,44 @@
-"""Which links are hit in a round.
+"""Which links are hit in a round: the scopes by name, and all that a trial's scope consists of."""
 
-A link is hit when a uniform draw is below p. The draws depend on the seed and the round alone, so
-trials with one seed are paired. Up to ``Scope.nested_p``, raising p only adds hits.
-"""
-
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from byzantine_sim.link import chance, choosers
+from byzantine_sim.link.budget import Budget
+from byzantine_sim.link.choosers import Chooser
+from byzantine_sim.link.planned import Planned
+from byzantine_sim.link.trace import Trace
 from byzantine_sim.numerics.vectors import Array
 
-ScopeName: TypeAlias = Literal["round", "message", "fixed", "markov"]
-
-SCOPES: dict[ScopeName, str] = {
-    "round": "With probability p, all of a round's messages: the paper's model.",
-    "message": "Each message independently with probability p.",
-    "fixed": "Always `link.workers`, or the last round(p·n) links: classical Byzantine workers.",
-    "markov": "Each link is a two-state chain with long-run share p and mean burst `link.burst`.",
+SCOPES: dict[str, type] = {
+    "round": chance.WholeRound,
+    "message": chance.EachMessage,
+    "fixed": chance.Fixed,
+    "markov": chance.Markov,
+    "group": chance.Group,
+    "helpful": choosers.Helpful,
+    "longest": choosers.Longest,
+    "rotating": choosers.Rotating,
+    "trace": Trace,
+    "planned": Planned,
 }
 
 
 @dataclass(frozen=True)
 class Scope:
-    name: ScopeName
+    """Either chance hits the links, with probability p, or a ``chooser`` picks them."""
+
+    name: str
     p: float
     burst: float = 10.0
     named: tuple[int, ...] | None = None  # the fixed links, if they are not the last ones
-    always: tuple[int, ...] = ()  # beside random hits, the links that are hit in every round
+    always: tuple[int, ...] = ()  # beside the other hits, the links that are hit in every round
     start: int = 1  # the first round of the attack
     stop: int | None = None  # and the last
+    groups: tuple[tuple[int, ...], ...] = ()  # under "group", each one's links that can be hit
+    budget: Budget = field(default_factory=Budget)
+    chooser: Chooser | None = None
 
     def __post_init__(self) -> None:
         if self.highest_p < self.p < 1:
@@ -51,6 +60,15 @@ class Scope:
         return 1 - 1 / self.burst if self.name == "markov" else 1.0
 
     @property
+    def hits_any(self) -> bool:
+        return not self.budget.is_empty and (self._hits_further or bool(self.always))
+
+    @property
+    def by_chance(self) -> bool:
+        """Whether p alone says how likely each hit is, as theory needs."""
+        return self.chooser is None and not self.budget.limits
+
+    @property
     def names_links(self) -> bool:
         """Whether some links are hit whatever p is."""
         return self.named is not None or bool(self.always)
@@ -58,7 +76,7 @@ class Scope:
     @property
     def has_liars(self) -> bool:
         """Whether it is of a kind that hits some links in every round."""
-        return self.name == "fixed" or bool(self.always)
+        return self.name == "fixed" or bool(self.always) or self._takes_groups_whole
 
     def is_on(self, t: int) -> bool:
         return self.start <= t and not self.is_over(t)
@@ -74,17 +92,54 @@ class Scope:
         """The links that are hit in every round."""
         if self.name == "fixed" and self.named is None:
             return np.arange(workers) >= workers - round(self.p * workers)
-        return np.isin(np.arange(workers), self.named or self.always)
+        fixed: Array = np.isin(np.arange(workers), self.named or self.always)
+        return fixed | (self.group_of(workers) >= 0) if self._takes_groups_whole else fixed
 
     def exposed_links(self, workers: int) -> Array:
         """The links that are ever hit."""
-        exposed: Array = self.fixed_links(workers) | (self.name != "fixed" and self.p > 0)
+        further = np.full(workers, self._hits_further and self.name != "fixed")
+        if self.chooser is not None:
+            further &= self.chooser.exposed_links(workers)
+        elif self.name == "group":
+            further &= self.group_of(workers) >= 0
+        exposed: Array = (self.fixed_links(workers) | further) & (not self.budget.is_empty)
         return exposed
+
+    def group_of(self, workers: int) -> Array:
+        """For each link the number of its group, or −1 if no hit on a group ever reaches it."""
+        numbers = np.full(workers, -1)
+        for number, links in enumerate(self.groups):
+            numbers[list(links)] = number
+        return numbers
+
+    def most_in_a_round(self, asked: int) -> int | None:
+        """The limit on a round's hits. For a chooser that never has enough, p is a share that
+        limits them too: 0.2 of 20 messages is 4.
+        """
+        limits = [] if self.budget.per_round is None else [self.budget.per_round]
+        if self.chooser is not None and self.chooser.insatiable and self.p > 0:
+            limits.append(round(self.p * asked) + len(self.always))
+        return min(limits, default=None)
 
     def sample(self, rng: np.random.Generator, rounds: int, workers: int) -> Array:
         """For theory: which links are hit in each of so many unrelated rounds of the attack."""
         hit = self.fixed_links(workers)
         # In any one round, a Markov link is hit as often as an independent one.
-        if self.name != "fixed":
+        if self.name == "group":
+            groups = self.group_of(workers)
+            hit = hit | (rng.random((rounds, len(self.groups))) < self.p)[:, groups] & (groups >= 0)
+        elif self.name != "fixed":
             hit = hit | (rng.random((rounds, 1 if self.name == "round" else workers)) < self.p)
         return np.broadcast_to(hit, (rounds, workers))
+
+    @property
+    def _takes_groups_whole(self) -> bool:
+        """Whether some groups are hit in every round, and the others never."""
+        return self.name == "group" and self.p == 1 and not all(self.groups)
+
+    @property
+    def _hits_further(self) -> bool:
+        """Whether anything is hit beside the links of ``always``."""
+        if self.chooser is None:
+            return self.p > 0
+        return self.p > 0 or self.budget.limits or not self.chooser.insatiable

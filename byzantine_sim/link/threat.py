@@ -12,6 +12,7 @@ from byzantine_sim.link.interception import Attack, Knowledge
 from byzantine_sim.link.link_stage import IndependentStage, LinkStage
 from byzantine_sim.link.scopes import Scope
 from byzantine_sim.link.tampering import Tamper
+from byzantine_sim.link.transit import Delay
 from byzantine_sim.numerics.vectors import Array
 
 
@@ -35,13 +36,28 @@ class Threat:
         stages: dict[str, LinkStage] = {}
         if self.attacks(direction):
             open_links = self.open_links(known.workers)
-            stages["choose"] = Choose(self.scope, direction, known.workers, known.server.seed)
+            stages["choose"] = Choose(self.scope, direction, known)
             stages["attack"] = Tamper(self.attack, direction, known, open_links, stolen)
-        return stages | dict(self.network) if direction == "up" else stages
+        if direction == "up":
+            stages |= self.network
+            if self.attacks("up") and self.attack.traits.holds_for != 0:
+                stages.setdefault("delay", Delay())  # where the held messages wait
+        return stages
+
+    @property
+    def needs_optimum(self) -> bool:
+        chooser = self.scope.chooser
+        return self.attack.needs_optimum or (chooser is not None and chooser.needs_optimum)
+
+    @property
+    def rehearses(self) -> bool:
+        """Whether the adversary is shown the server's state."""
+        chooser = self.scope.chooser
+        return self.attack.rehearses or (chooser is not None and chooser.rehearses)
 
     @property
     def has_adversary(self) -> bool:
-        return self.scope.p > 0 or any(stage.hostile for stage in self.network.values())
+        return self.scope.hits_any or any(stage.hostile for stage in self.network.values())
 
     @property
     def beyond_theory(self) -> list[str]:

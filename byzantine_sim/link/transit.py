@@ -30,19 +30,30 @@ class Lose(IndependentStage):
 
 @dataclass(frozen=True)
 class Delay(IndependentStage):
-    """Hold each message for 0 to ``delay`` rounds, each equally likely."""
+    """Keep each message for 0 to ``delay`` rounds, each equally likely, and for as many more as the
+    adversary holds it.
+    """
 
     delay: Annotated[int, Ge(0), Le(10_000)] = 0
 
     def __call__(self, parcel: Parcel, now: Round, state: LinkState) -> Parcel:
-        t = now.number
-        held_for = (now.draws("delay")[parcel.workers] * (self.delay + 1)).astype(int)
+        t, held_for = now.number, parcel.columns.pop("held_for", None)
+        if held_for is None:
+            if not (self.delay or "in_flight" in state):
+                return parcel
+            held_for = np.zeros(len(parcel.rows), int)
+        if self.delay:
+            held_for = held_for + (now.draws("delay")[parcel.workers] * (self.delay + 1)).astype(
+                int
+            )
         parcel.columns.setdefault("sent_round", np.full(len(held_for), t))
         parcel.columns["due_round"] = t + held_for
         if "in_flight" in state:
             parcel = Parcel.join([Parcel(**state["in_flight"]), parcel])
         due = parcel.columns["due_round"]
         state["in_flight"] = parcel.take(due > t).as_state()
+        if not (self.delay or len(state["in_flight"]["rows"])):
+            del state["in_flight"]
         arriving = np.flatnonzero(due == t)
         # The sort is stable, so each worker's messages stay in the order in which they were sent.
         return parcel.take(arriving[np.argsort(parcel.workers[arriving], kind="stable")])

@@ -15,7 +15,9 @@ import numpy as np
 
 from byzantine_sim.data.dataset import Dataset
 from byzantine_sim.errors import InputError, PluginError
-from byzantine_sim.link.interception import Attack, Interception
+from byzantine_sim.link.choosers import Chooser
+from byzantine_sim.link.fates import workers_in
+from byzantine_sim.link.interception import Attack, Interception, Traits
 from byzantine_sim.numerics.vectors import Array, lent
 from byzantine_sim.plugins.conversions import from_tensors, to_tensors
 from byzantine_sim.plugins.fingerprint import fingerprint
@@ -155,7 +157,37 @@ class PluginOptimizer(Plugin):
         return checked(self.name, result, h, h.shape)
 
 
-class PluginAttack(Plugin, Attack):
+class _PluginAdversary(Plugin):
+    def _show(self, view: Interception, method: str = "__call__") -> Any:
+        key = view.role, view.server.seed, view.direction, method, view.round
+        shown = to_tensors(_unseen(view)) if self.tensors else _guarded(view)
+        return self.invoke(key, view.state, shown, method=method)
+
+
+class PluginScope(_PluginAdversary, Chooser):
+    """Returns the workers to hit. Those that send nothing in the round are passed over."""
+
+    insatiable = False
+
+    def __init__(self, name: str, thing: Any) -> None:
+        super().__init__(name, thing)
+        self.downlink = declared(thing, "downlink", True)
+        self.needs_optimum = declared(thing, "needs_optimum", False)
+
+    def __call__(self, view: Interception) -> Array:
+        result, count = self._show(view), view.known.workers
+        chosen = workers_in(() if result is None else result, view.workers, f"{self.name} returned")
+        if (strangers := (chosen < 0) | (chosen >= count)).any():
+            raise PluginError(
+                f"{self.name} returned worker {chosen[strangers][0]}, and the workers are 0 to "
+                f"{count - 1}."
+            )
+        return np.flatnonzero(np.isin(view.workers, chosen))
+
+
+class PluginAttack(_PluginAdversary, Attack):
+    traits = Traits(holds_for=None)
+
     def __init__(self, name: str, thing: Any) -> None:
         super().__init__(name, thing)
         self.downlink = declared(thing, "downlink", True)
@@ -168,18 +200,25 @@ class PluginAttack(Plugin, Attack):
         return 10 if self.rehearses else 0  # a guess, which only decides what is run first
 
     def __call__(self, view: Interception) -> Array | None:
-        result = self._show(view, "__call__")
+        result, delays = self._show(view), view.fates.delays
         if result is None:
             return None
-        return checked(self.name, result, view.x, view.x.shape, (view.count, len(view.x)))
+        to_forge = view.count - (0 if delays is None else int(np.count_nonzero(delays)))
+        shapes = dict.fromkeys((rows, len(view.x)) for rows in (view.count, to_forge))
+        return checked(self.name, result, view.x, view.x.shape, *shapes)
 
     def observe(self, view: Interception) -> None:
         self._show(view, "observe")
+        if view.fates.delays is not None:
+            raise PluginError(
+                f"{self.name} drops or holds messages in observe, when they have gone on already. "
+                "Do so in its __call__."
+            )
 
-    def _show(self, view: Interception, method: str) -> Any:
-        key = "attack", view.server.seed, view.direction, method, view.round
-        shown = to_tensors(replace(view, server_state=None)) if self.tensors else _guarded(view)
-        return self.invoke(key, view.state, shown, method=method)
+
+def _unseen(view: Interception) -> Interception:
+    """Without what only the built-in attacks get."""
+    return replace(view, server_state=None, probe=None)
 
 
 def _guarded(view: Interception) -> Interception:
@@ -187,7 +226,7 @@ def _guarded(view: Interception) -> Interception:
     known = replace(
         view.known, start=lent(start), optimum=None if optimum is None else lent(optimum)
     )
-    changes: dict[str, Any] = {"known": known, "server_state": None}
+    changes: dict[str, Any] = {"known": known, "server_state": None, "probe": None}
     for name in _VIEW_FIELDS:
         if isinstance(value := getattr(view, name), np.ndarray):
             changes[name] = lent(value)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from byzantine_sim.link.budget import Allowance
 from byzantine_sim.link.interception import Interception, Knowledge
 from byzantine_sim.server.aggregation import Context
 from byzantine_sim.server.domains import Domain
@@ -14,7 +15,10 @@ from byzantine_sim.server.optimizers import StepContext
 from byzantine_sim.server.root import Root
 from byzantine_sim.workers.algorithms import Participant
 
-_HOLD_ARRAYS = (Interception, Knowledge, Recipe, Domain, Context, Root, StepContext, Participant)
+_HOLD_ARRAYS = (
+    *(Interception, Allowance, Knowledge, Recipe, Domain),
+    *(Context, Root, StepContext, Participant),
+)
 
 
 def from_tensors(value: Any) -> Any:

@@ -4,7 +4,6 @@ import inspect
 from typing import Any
 
 from byzantine_sim.labels import value_label
-from byzantine_sim.link.scopes import SCOPES
 from byzantine_sim.scenario.components import FAMILIES
 from byzantine_sim.scenario.fields import accepts, annotations, defaults
 from byzantine_sim.scenario.reading import bundled
@@ -17,9 +16,6 @@ def catalogue() -> list[Entry]:
     """Families, each with a ``title``, the ``key`` that takes them, and ``members``."""
     families: list[Entry] = []
     for family in FAMILIES:
-        if family.key == "link.attack":
-            scopes = [_entry(name, text) for name, text in SCOPES.items()]
-            families.append({"title": "Scopes", "key": "link.scope", "members": scopes})
         members = [_component(name, cls) for name, cls in family.members.items()]
         families.append({"title": family.title, "key": family.key, "members": members})
     scenarios = [

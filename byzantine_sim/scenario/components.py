@@ -11,6 +11,7 @@ from byzantine_sim.data import SOURCES, draws
 from byzantine_sim.data.torch_dataset import TorchDataset
 from byzantine_sim.errors import InputError, describe, located, suggestion
 from byzantine_sim.link.attacks import ATTACKS
+from byzantine_sim.link.scopes import SCOPES
 from byzantine_sim.link.targeted import Targeted
 from byzantine_sim.plugins import adapters
 from byzantine_sim.plugins.fingerprint import fingerprint
@@ -53,6 +54,7 @@ PREDICT = Family("Predictions", "problem.predict", PREDICTIONS, _as_it_is)
 DATA = Family("Data", "data", SOURCES, None)
 PARTITION = Family("Partitions", "workers.partition", PARTITIONS, adapters.PluginPartition)
 ALGORITHM = Family("Algorithms", "workers.algorithm", ALGORITHMS, PluginAlgorithm)
+SCOPE = Family("Scopes", "link.scope", SCOPES, adapters.PluginScope)
 ATTACK = Family("Attacks", "link.attack", ATTACKS, adapters.PluginAttack)
 TRIGGER = Family("Triggers", "link.attack.trigger", TRIGGERS, adapters.PluginTrigger)
 PRE_STEP = Family("Pre-steps", "server.aggregate", PRE_STEPS, adapters.PluginPreStep)
@@ -61,7 +63,7 @@ OPTIMIZER = Family("Optimizers", "server.optimizer", OPTIMIZERS, adapters.Plugin
 STEP = Family("Step sizes", "server.step", {**STEPS, "theorem": TheoremStep}, adapters.PluginStep)
 DOMAIN = Family("Domains", "server.domain", DOMAINS, adapters.PluginDomain)
 FAMILIES = (
-    *(PROBLEM, MODEL, LOSS, PREDICT, DATA, PARTITION, ALGORITHM, ATTACK, TRIGGER),
+    *(PROBLEM, MODEL, LOSS, PREDICT, DATA, PARTITION, ALGORITHM, SCOPE, ATTACK, TRIGGER),
     *(PRE_STEP, RULE, OPTIMIZER, STEP, DOMAIN),
 )
 COLLATE = Family("", "problem.collate", {}, _as_it_is)

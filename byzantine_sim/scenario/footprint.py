@@ -24,6 +24,8 @@ def round_bytes(
         total += sum(stage.bytes_needed(sizes) for stage in stages.values())
     rows = master.workers if pipeline.recalls else master.sampled
     total += pipeline.scratch_bytes(rows, len(start), start.itemsize)
+    if master.recipe.repeat > 1:  # the copies, in a checkpoint, and gathered for their medians
+        total += 4 * master.recipe.repeat * sizes.parcel
     if master.briefings:  # an adversary that plans has its own copy of the trial and of the data
         total = 2 * (total + data_bytes)
     return total

@@ -51,8 +51,13 @@ class Identity:
         stop = settings.stop
         if stop and (direction := sign(stop.metric, own_scores.better)) != sign(stop.metric):
             components["direction"] = direction  # a stated direction changes nothing else
+        scope = built["link.scope"].identity
+        if len(scope) > 1:
+            components["link.scope"] = scope
+        # Released identities hold the scope's name among the settings.
+        settings = replace(settings, link=replace(settings.link, scope=scope["name"]))
         for key, (value, is_default) in unchecked(settings).items():
-            if key in BUILT_APART or key.partition(".")[0] in _NO_EFFECT:
+            if key in (*BUILT_APART, "link.scope") or key.partition(".")[0] in _NO_EFFECT:
                 continue
             if key in built and (key in _RELEASED_NAMES or not is_default):
                 components[_RELEASED_NAMES.get(key, key)] = built[key].identity
@@ -95,6 +100,8 @@ class Identity:
         # The task holds the number of workers, whether it was given or is the default.
         settings = replace(self.settings, workers=replace(self.settings.workers, count=None))
         values = {k: v for k, v in changed(settings).items() if k not in _NO_EFFECT and v != {}}
+        if (scope := settings.link.scope) != "round":
+            values["link"] = {**values.get("link", {}), "scope": scope}
         return json.dumps([values, self.components], sort_keys=True)
 
 

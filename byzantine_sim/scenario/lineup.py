@@ -129,7 +129,7 @@ class Lineup:
         if not plan.threat.has_adversary:
             return replace(plan, control=plan)
         unattacked = Variant({"link.p": 0}, _without_attack(variant.table, plan))
-        control = self._planner.plan(unattacked, plan.threat.attack.needs_optimum)
+        control = self._planner.plan(unattacked, plan.threat.needs_optimum)
         return replace(plan, control=replace(control, settings=plan.settings))
 
 

@@ -33,9 +33,20 @@ def notes(
     def unswept(key: str) -> bool:
         return key not in swept and "case" not in swept
 
-    if scope.p == 0 and link.attack != usual.attack and unswept("link.p") and link.workers is None:
-        yield "link.p is 0, so the attack is never used."
-    if scope.p > 0 and scope.start > settings.rounds:
+    idle = not (scope.hits_any or scope.budget.is_empty) and unswept("link.p")
+    if idle and scope.chooser is not None:
+        yield f"There is no link.budget and link.p is 0, so {scope.name} hits nothing."
+    elif idle and (link.attack != usual.attack or link.budget) and link.workers is None:
+        within = " A budget limits the hits, and makes none." if link.budget else ""
+        yield f"link.p is 0, so the attack is never used.{within}"
+    if link.p and scope.chooser and not scope.chooser.insatiable and unswept("link.scope"):
+        yield f"link.p has no effect on {scope.name}."
+    grouped = sum(map(len, workers.groups)) if isinstance(workers.groups, list) else count
+    if scope.name == "group" and grouped < count:
+        yield f"Only {grouped:,} of the {count:,} workers are in a group, and can be hit with it."
+    if spare := settings.rounds % settings.server.repeat:
+        yield f"server.repeat does not divide the rounds, so the last {spare:,} make no step."
+    if scope.hits_any and scope.start > settings.rounds:
         yield f"link.start is {scope.start:,}, so the run ends before the attack begins."
     if goal is not None:
         yield from _of_goal(goal, threat, task)
@@ -44,8 +55,10 @@ def notes(
             f"The master takes {ROOT_SAMPLES} samples from the workers. Set server.root_samples "
             "to give every rule of a comparison the same shards."
         )
-    if scope.p > 0 and not exposed.any():
+    if scope.hits_any and scope.name == "fixed" and not exposed.any():
         yield f"link.p = {scope.p:g} of {count} fixed links rounds to none."
+    if scope.hits_any and scope.most_in_a_round(master.sampled) == 0:
+        yield f"link.p = {scope.p:g} of a round's {master.sampled} messages rounds to none."
     if threat.stolen_keys and exposed.any() and not threat.forgeable_links(count).any():
         hit, stolen = shown(np.flatnonzero(exposed).tolist()), shown(list(threat.stolen_keys))
         yield (
@@ -98,7 +111,7 @@ def _of_goal(goal: Goal, threat: Threat, task: Task) -> Iterator[str]:
 
 def _of_tracking(threat: Threat, master: MasterSpec, spec: WorkerSpec) -> Iterator[str]:
     pipeline, count = master.recipe.pipeline(), master.workers
-    if not (pipeline.recalls and threat.gets_through(count)):
+    if not (pipeline.corrects and threat.gets_through(count)):
         return
     liars = threat.scope.fixed_links(count) & threat.open_links(count)
     if liars.any() and not pipeline.tolerance(count, count):

@@ -8,10 +8,11 @@ from byzantine_sim.link.interception import Knowledge
 from byzantine_sim.numerics.vectors import length
 from byzantine_sim.plugins import sources
 from byzantine_sim.plugins.loading import Loader
-from byzantine_sim.scenario import limits, serving
+from byzantine_sim.scenario import limits, serving, threats
 from byzantine_sim.scenario.components import FAMILIES, Builder, Built
 from byzantine_sim.scenario.fields import fill, shown, unchecked
 from byzantine_sim.scenario.footprint import round_bytes
+from byzantine_sim.scenario.hits import Groups, Traces, groups_of
 from byzantine_sim.scenario.identity import BUILT_APART, Identity
 from byzantine_sim.scenario.learning import Task, Tasks
 from byzantine_sim.scenario.library import Library
@@ -23,7 +24,6 @@ from byzantine_sim.scenario.poisons import Poisons
 from byzantine_sim.scenario.reading import Scenario
 from byzantine_sim.scenario.sections import EngineSettings, Settings
 from byzantine_sim.scenario.sweep import Variant, variants
-from byzantine_sim.scenario.threats import threat_of
 from byzantine_sim.scenario.training import attacked, root_of, workers_of
 from byzantine_sim.server.steps import Cosine
 from byzantine_sim.simulation.master_end import MasterSpec
@@ -45,6 +45,7 @@ class Planner:
         self._tasks = Tasks(self._builder, self.library)
         self._measuring = Measuring(self._builder, self._tasks)
         self._poisons = Poisons(self._builder, self._tasks)
+        self._traces = Traces()
         self._planned: dict[str, tuple[Identity, Task]] = {}
         with located(scenario.name):
             self.engine = fill(EngineSettings, scenario.table["engine"], "engine")
@@ -89,7 +90,7 @@ class Planner:
         attack = components["link.attack"]
         aggregate = self._builder.stages(settings.server.aggregate)
         root_samples = serving.root_samples(settings.server.root_samples, aggregate)
-        needs_optimum = needs_optimum or attack.component.needs_optimum
+        needs_optimum = needs_optimum or threats.needs_optimum(components)
         task = self._tasks.of(settings, needs_optimum, root_samples)
         settings = stopping_on_validation(settings, variant.table, task)
         limits.require_message_size(
@@ -98,14 +99,18 @@ class Planner:
 
         workers = workers_of(settings, components, task, self._tasks)
         root = root_of(settings.workers, workers, task, self._tasks) if root_samples else None
-        threat = threat_of(settings, components, task, workers, variant.settings)
+        groups = groups_of(settings.workers.groups, task.split.count)
+        components["link.scope"], on_trace = self._traces.resolved(
+            components["link.scope"], task.split.count, settings.rounds
+        )
+        threat = threats.threat_of(settings, components, task, workers, groups, variant.settings)
         poisoning, goal = self._poisons.of(attack, task)
         workers = attacked(workers, threat, poisoning, task)
         algorithm = workers.training.algorithm
         master = serving.master_of(
             settings, components, aggregate, task, threat, algorithm, root, self._exploring
         )
-        known = _knowledge(master, task)
+        known = _knowledge(master, task, groups)
         honest = self._measuring.honest(settings, task, threat.scope)
         own_scores = self._measuring.own(settings, task)
 
@@ -135,7 +140,7 @@ class Planner:
             has_plug_ins=identity.has_plug_ins,
             length_matters=_length_matters(settings, components.get("server.step"), master),
             gpu=getattr(task.problem, "device", "cpu") != "cpu",
-            note=" ".join([task.note, *remarks]).strip(),
+            note=" ".join([task.note, *on_trace, *remarks]).strip(),
         )
 
     def _components(self, settings: Settings) -> dict[str, Built]:
@@ -150,7 +155,7 @@ class Planner:
         return built
 
 
-def _knowledge(master: MasterSpec, task: Task) -> Knowledge:
+def _knowledge(master: MasterSpec, task: Task, groups: Groups) -> Knowledge:
     start, optimum = task.landscape.start, task.landscape.optimum
     reach = task.landscape.geometry.diameter
     if math.isinf(reach) and optimum is not None:
@@ -161,6 +166,7 @@ def _knowledge(master: MasterSpec, task: Task) -> Knowledge:
         start=master.start,
         optimum=optimum,
         reach=reach,
+        groups=groups,
     )
 
 

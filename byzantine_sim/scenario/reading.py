@@ -22,6 +22,7 @@ from byzantine_sim.scenario.sections import Settings
 
 Source: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any]"
 BUNDLED = Path(__file__).parent / "bundled"
+_PATHS = ("data.path", "data.test_path", "link.scope.path", "plugins")
 
 
 @dataclass(frozen=True)
@@ -165,6 +166,6 @@ def _anchored(key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, list) and not key.startswith("data"):
         return [_anchored(key, item, folder) for item in value]
     setting = key.replace('"', "").removeprefix("sweep.").removeprefix("case.")
-    if isinstance(value, str) and setting in ("data.path", "data.test_path", "plugins"):
+    if isinstance(value, str) and setting in _PATHS:
         return os.path.normpath(folder / Path(value).expanduser())
     return value

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 from annotated_types import Ge, Gt, Le, Lt
 
-from byzantine_sim.link.scopes import ScopeName
+from byzantine_sim.link.budget import Budget
 from byzantine_sim.link.transit import LINK_STAGES
 from byzantine_sim.scenario import limits
 from byzantine_sim.scenario.stage_keys import with_keys_of
@@ -41,6 +41,7 @@ class WorkerSettings:
     weight_decay: Annotated[float, Ge(0)] = 0.0
     participation: Annotated[float, Gt(0), Le(1)] = 1.0
     weighting: Weighting = "samples"
+    groups: Count | list[list[Index]] | None = None
 
 
 @with_keys_of(LINK_STAGES)
@@ -48,7 +49,7 @@ class WorkerSettings:
 class LinkSettings:
     """The keys written here are about the adversary, so a control leaves them all out."""
 
-    scope: ScopeName = "round"
+    scope: Any = "round"
     p: Probability | OfThreshold = 0.0
     attack: Any = "reverse"
     direction: Literal["up", "down", "both"] = "up"
@@ -59,6 +60,7 @@ class LinkSettings:
     always: Index | list[Index] = 0
     start: Count = 1
     stop: Count | None = None
+    budget: Budget | None = None
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class ServerSettings:
     domain: Any = None
     max_staleness: Annotated[int, Ge(0)] | None = None
     root_samples: Index | None = None
+    repeat: Annotated[int, Ge(1), Le(10_000)] = 1
 
 
 @dataclass(frozen=True)

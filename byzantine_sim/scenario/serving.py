@@ -40,6 +40,11 @@ def master_of(
     """``exploring`` is as for the `Planner`."""
     server, count, sampled = settings.server, task.split.count, sampled_workers(settings, task)
     stages, names = tuple(s.component for s in aggregate), tuple(s.name for s in aggregate)
+    if server.repeat > settings.rounds:
+        raise InputError(
+            f"server.repeat is {server.repeat:,}, so the master would make no step in "
+            f"{settings.rounds:,} rounds. Each copy of a message takes a round."
+        )
     with located("server.aggregate"):
         pipeline = Pipeline(stages, names)
         f = server.f
@@ -67,6 +72,7 @@ def master_of(
         root=root,
         layers=layers,
         sharing=sharing,
+        repeat=server.repeat,
     )
     master = MasterSpec(
         recipe=recipe,
@@ -76,9 +82,9 @@ def master_of(
         schedule=schedule_of(settings, task),
         downlink=threat.attacks("down"),
         poisons=isinstance(threat.attack, Poisoner),
-        rehearsed=threat.attack.rehearses,
+        rehearsed=threat.rehearses,
         briefings=threat.attack.briefings(settings.rounds),
-        countable=overrun.countable(threat, pipeline, count),
+        countable=overrun.countable(threat, recipe, count),
         pauses=settings.stop is not None,
     )
     if "server.step" not in components:
@@ -105,7 +111,8 @@ def root_samples(given: int | None, aggregate: Sequence[Built]) -> int:
 
 def _step(step: Built, master: MasterSpec, threat: Threat, task: Task, exploring: bool) -> Step:
     if isinstance(step.component, Cosine):
-        return replace(step.component, rounds=step.component.rounds or master.schedule.rounds)
+        steps = master.schedule.rounds // master.recipe.repeat
+        return replace(step.component, rounds=step.component.rounds or steps)
     if not isinstance(step.component, TheoremStep):
         chosen: Step = step.component
         return chosen
@@ -122,6 +129,11 @@ def _step(step: Built, master: MasterSpec, threat: Threat, task: Task, exploring
             "theorem takes q from the effective p, which is not known behind the link's stage "
             f"{threat.beyond_theory[0]}. Give q, or use inverse-time with a gamma of your own."
         )
+    if given is None and not threat.scope.by_chance and threat.scope.hits_any:
+        raise InputError(
+            "theorem takes q from the effective p, which is not known where the hits are chosen or "
+            "have a budget. Give q, or use inverse-time with a gamma of your own."
+        )
     effective = overrun.probability(threat, master).value
     q = effective if given is None else absolute(given, geometry.threshold, "q")
     if exploring and given is None and q >= geometry.threshold:
@@ -132,7 +144,7 @@ def _step(step: Built, master: MasterSpec, threat: Threat, task: Task, exploring
             "that remembers earlier rounds. Give q, or use inverse-time with a gamma of your own."
         )
     above = {"the effective p" if given is None else "q": q}
-    if not exploring:
+    if not exploring and threat.scope.by_chance:
         above = {"link.p": min(threat.scope.p, effective), **above}
     for name, value in above.items():
         if value >= geometry.threshold:

@@ -34,7 +34,8 @@ def workers_of(
     training, scales = _training(settings.workers, components, task, tasks, settings.seed)
     rest = stages_in_use(WORKER_STAGES, settings.workers, "workers", components)
     stages = _scaling(scales) | rest
-    return WorkerSpec(training, stages, count=task.split.count, last_round=settings.rounds)
+    count, repeat = task.split.count, settings.server.repeat
+    return WorkerSpec(training, stages, count=count, last_round=settings.rounds, repeat=repeat)
 
 
 def first_shared(algorithm: Algorithm, task: Task) -> Array:

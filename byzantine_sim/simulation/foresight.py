@@ -6,22 +6,22 @@ from functools import partial
 from typing import Any
 
 from byzantine_sim.data.dataset import Dataset
-from byzantine_sim.link.authentication import Keys
-from byzantine_sim.link.link import Link, with_attack_state
+from byzantine_sim.link.authentication import Checksums
+from byzantine_sim.link.link import Link, with_plan
 from byzantine_sim.link.messages import Broadcast
 from byzantine_sim.numerics.vectors import Array, length
 from byzantine_sim.simulation.ledger import Schedule
 from byzantine_sim.simulation.master_end import MasterEnd
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.simulation.worker_end import WorkerEnd
+from byzantine_sim.stages.parcel import Parcel
 from byzantine_sim.workers.shards import Shards
 
 
 class Foresight:
     """Draws are keyed by the round, so a rehearsal is exactly what the trial would do.
 
-    The adversary lacks the real keys, and its copy uses keys of its own making. So with
-    authentication, a rehearsal loses the messages that are in flight when it begins.
+    The adversary lacks the real keys, so in its copy a tag is a plain checksum.
     """
 
     def __init__(self, plan: Plan, data: Dataset | None, threads: int) -> None:
@@ -32,24 +32,35 @@ class Foresight:
         self._weights = plan.split.weights(parts)
         self._objective = plan.workers.training.objective.on_threads(threads)
         self._by_accuracy = self._objective.has_accuracy and bool(data and data.test)
-        self._keys = Keys.derive(b"", everyone) if plan.threat.authenticate else None
+        self._keys = Checksums({}) if plan.threat.authenticate else None
 
     def brief(self, link: Link, broadcast: Broadcast) -> None:
         """Let the link's adversary plan, from the state in which this round begins."""
         t, briefings = broadcast.round, self._plan.master.briefings
         [end] = briefings[briefings.index(t) + 1 :][:1] or [self._plan.rounds + 1]
-        link.plan(range(t, end), partial(self._foresee, broadcast, link.state()))
+        foresee = partial(self._foresee, broadcast, self._tagged_anew(link.state(), t))
+        link.plan(range(t, end), foresee, self._plan.master.sampled, self._plan.rounds)
+
+    def _tagged_anew(self, link_state: dict[str, Any], t: int) -> dict[str, Any]:
+        """Give the messages in flight the copy's tags, which hold unless a forgery would fail."""
+        open_links = self._plan.threat.open_links(self._plan.master.workers)
+        for state in link_state["up"].values():
+            if self._keys is not None and "in_flight" in state:
+                waiting = Parcel(**state["in_flight"])
+                tags = waiting.columns["tag"] = self._keys.sign("up", waiting, t)
+                tags[waiting.truth.get("forged", False) & ~open_links[waiting.workers]] = 0
+        return link_state
 
     def _foresee(
         self, now: Broadcast, link_state: dict[str, Any], attack_state: dict[str, Any], rounds: int
     ) -> tuple[float, ...]:
         plan, keys, last = self._plan, self._keys, now.round - 1 + rounds
         spec = replace(plan.master, schedule=Schedule(last, last))
-        master = MasterEnd(spec, keys, now.server_state)
+        master = MasterEnd(spec, keys, now.server_state, rehearsal=True)
         unaudited = replace(plan.workers, last_round=None)
         workers = WorkerEnd(unaudited, self._shards, keys, now.worker_state, self._threads)
         link = Link(plan.threat, plan.known, keys)
-        link.restore(with_attack_state(link_state, attack_state))
+        link.restore(with_plan(link_state, attack_state))
         while master.status == "unfinished":
             broadcast = master.broadcast()
             master.receive(link.send_up(broadcast, [workers.answer(broadcast)]))

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from byzantine_sim.link.messages import Delivery, Flag
+from byzantine_sim.link.messages import Delivery, Flag, Mark
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.server.aggregation import Aggregate
 from byzantine_sim.server.master import Recipe
@@ -16,6 +16,16 @@ from byzantine_sim.server.screening import Screening
 
 _PENDING_ENTRIES = 2**16
 _COUNTS = ("rejected", "stale", "bad", "f", "overrun", "admitted")
+_FLAGS = sum(flag.value for flag in Flag)
+_UNUSED = -1  # in place of an age
+
+
+class Hit(IntEnum):
+    """What the adversary did to a worker's message. 0 is nothing."""
+
+    FORGED = 1
+    DROPPED = 2
+    HELD = 3
 
 
 class Fate(IntEnum):
@@ -60,14 +70,19 @@ class Ledger:
         self._flags: list[Array] = []
         self._counts: list[int] = []  # each round's _COUNTS in turn
         self._fates: dict[int, Array] = {}  # by place among the rounds that are held
+        self._ages: dict[int, Array] = {}  # by that place, unless all that arrived was used at once
         self._angles: list[Array] = []
         self._pending: list[Array] = []
 
     def record(
-        self, delivery: Delivery, screening: Screening | None, aggregate: Aggregate | None
+        self,
+        delivery: Delivery,
+        ages: Array | None,
+        screening: Screening | None,
+        aggregate: Aggregate | None,
     ) -> None:
         flags, bad, workers = delivery.flags, delivery.bad, delivery.parcel.workers
-        rejected = stale = bad_count = 0
+        rejected = stale = 0
         f = admitted = -1
         overrun = False
         if screening is not None:
@@ -75,6 +90,11 @@ class Ledger:
             flags = flags.copy()
             flags[workers[screening.rejected]] |= Flag.REJECTED.value
             workers, bad = workers[screening.used], None if bad is None else bad[screening.used]
+            ages = np.zeros(len(workers), int) if ages is None else ages[screening.used]
+        if ages is not None:
+            used = self._ages[len(self._flags)] = np.full(self._workers, _UNUSED, np.int16)
+            used[workers] = ages
+        bad_count = 0 if bad is None else int(np.count_nonzero(bad))
         if aggregate is None or delivery.gradient is None:
             self._pending += self._nothing, self._nothing
         else:
@@ -83,7 +103,10 @@ class Ledger:
             f, kept = aggregate.f, aggregate.kept
             if kept is not None and self._countable:
                 admitted, self._fates[len(self._flags)] = 0, self._fates_of(workers, bad, kept)
-            if bad is not None and (bad_count := int(np.count_nonzero(bad))) and self._countable:
+            for suspected in aggregate.situation.suspected:
+                flags = flags.copy()
+                flags[suspected] |= Mark.DOUBTED.value
+            if bad is not None and bad_count and self._countable:
                 if (weights := self._weights(workers)) is None:
                     overrun = bad_count > self._tolerance(len(workers), f)
                 else:
@@ -97,16 +120,25 @@ class Ledger:
         if len(self._pending) >= 2 * self._most_pending:
             self._settle_angles()
 
-    def take(self, last_round: int) -> dict[str, Array]:
-        """The rounds since the last call, as columns. docs/results.md says what each means."""
+    def take(self, last_round: int) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The rounds since the last call as columns, which docs/results.md explains, and the
+        `tally` of those rounds.
+        """
         self._settle_angles()
         links = np.concatenate([np.empty(0, np.uint16), *self._flags]).reshape(-1, self._workers)
         table = np.array(self._counts, np.int32).reshape(-1, len(_COUNTS))
         counts = dict(zip(_COUNTS, table.T, strict=True))
         angle = np.concatenate([np.empty(0), *self._angles])
-        self._flags, self._counts, self._angles = [], [], []
+        arrived = links & (Flag.SENT | Flag.LOST).value == Flag.SENT
+        ages = np.where(arrived, np.int16(0), np.int16(_UNUSED))
+        for place, used in self._ages.items():
+            ages[place] = used
+        self._flags, self._counts, self._angles, self._ages = [], [], [], {}
+        hits = (links & Flag.CORRUPTED.value > 0).astype(np.uint8)
+        for mark in Mark.DROPPED, Mark.HELD:
+            hits[links & mark.value > 0] = Hit[str(mark.name)]
 
-        def total(*flags: Flag) -> Array:
+        def total(*flags: Flag | Mark) -> Array:
             mask = sum(flag.value for flag in flags)
             per_round: Array = np.bitwise_count(links & mask).sum(axis=1, dtype=np.int32)
             return per_round
@@ -114,10 +146,15 @@ class Ledger:
         def verdict(found: Array) -> Array:
             return found if self._countable else np.full(len(found), np.nan)
 
-        return {
+        corrupted, held = total(Flag.CORRUPTED, Flag.DOWN_CORRUPTED), total(Mark.HELD)
+        dropped = total(Mark.DROPPED, Flag.DOWN_LOST)  # nothing else loses a broadcast
+        truth = {
             "round": np.arange(last_round - len(links), last_round) + 1,
             "sent": total(Flag.SENT, Flag.DOWN_SENT),
-            "corrupted": total(Flag.CORRUPTED, Flag.DOWN_CORRUPTED),
+            "corrupted": corrupted,
+            "forged": corrupted - dropped - held,
+            "dropped": dropped,
+            "held": held,
             "rejected": counts["rejected"] + total(Flag.DOWN_REJECTED),
             "lost": total(Flag.LOST, Flag.DOWN_LOST),
             "stale": counts["stale"],
@@ -127,8 +164,11 @@ class Ledger:
             "overrun": verdict(counts["overrun"].astype(bool)),
             "admitted": _known(counts["admitted"]),
             "angle": angle,
-            "links": links,
+            "links": links & _FLAGS,
+            "hits": hits,
+            "ages": ages,
         }
+        return truth, tally(links, ages)
 
     def take_selection(self, last_round: int) -> dict[str, Array]:
         """Each worker's `Fate` in the rounds that have any. To be called before `take`."""
@@ -158,6 +198,20 @@ class Ledger:
             squares = np.vecdot(vectors, vectors)
         cosines = np.vecdot(vectors[::2], vectors[1::2]) / np.sqrt(squares[::2] * squares[1::2])
         self._angles.append(np.degrees(np.arccos(cosines.clip(-1, 1))))
+
+
+def tally(links: Array, ages: Array) -> dict[str, Array]:
+    """For each worker, count the rounds in which it was ``asked``, in which its link was ``hit``,
+    in which it was ``suspected``, and in which it was both, and so ``caught``.
+
+    The master suspects a link if it asked the worker and has no valid message of this round from
+    it, or if a stage has clipped its row or turned it away. It needs no ground truth for that.
+    """
+    asked = links & (Flag.SENT | Flag.DOWN_SENT).value > 0
+    hit = links & (Flag.CORRUPTED | Flag.DOWN_CORRUPTED).value > 0
+    suspected = asked & ((ages != 0) | (links & Mark.DOUBTED.value > 0))
+    rounds = {"asked": asked, "hit": hit, "suspected": suspected, "caught": hit & suspected}
+    return {name: np.count_nonzero(each, axis=0) for name, each in rounds.items()}
 
 
 def _known(counts: Array) -> Array:

@@ -12,6 +12,7 @@ from byzantine_sim.link.messages import Broadcast, Delivery
 from byzantine_sim.numerics.vectors import Array, all_finite
 from byzantine_sim.server.master import Master, Recipe
 from byzantine_sim.simulation.ledger import Ledger, Schedule
+from byzantine_sim.simulation.recorded import Entries, Recorded
 from byzantine_sim.stages.parcel import Parcel
 
 Status: TypeAlias = Literal["unfinished", "finished", "diverged", "failed"]
@@ -50,14 +51,24 @@ class Segment:
     x: Array
     truth: dict[str, Array]
     selection: dict[str, Array]
+    tally: dict[str, Array]
+    recorded: Entries
     snapshots: list[tuple[int, Array]]
     seconds: dict[str, float]
     state: dict[str, Any] | None = None
 
 
 class MasterEnd:
-    def __init__(self, spec: MasterSpec, keys: Keys | None, state: dict[str, Any] | None) -> None:
-        self.spec, self._keys = spec, keys
+    """In a ``rehearsal``, nothing is noted of the rounds."""
+
+    def __init__(
+        self,
+        spec: MasterSpec,
+        keys: Keys | None,
+        state: dict[str, Any] | None,
+        rehearsal: bool = False,
+    ) -> None:
+        self.spec, self._keys, self._rehearsal = spec, keys, rehearsal
         self.master = Master(spec.recipe, spec.start)
         self.status: Status = "unfinished"
         self.error: str | None = None
@@ -69,6 +80,7 @@ class MasterEnd:
             self.master.restore(state)
         self._next_snapshot = spec.schedule.after(self.master.rounds)
         self._ledger = Ledger(spec.recipe, spec.workers, len(spec.start), spec.countable)
+        self._recorded = Recorded(state.get("recorded") if state else None)
         self._seconds = dict.fromkeys(_TIMED, 0.0)
 
     @property
@@ -82,7 +94,7 @@ class MasterEnd:
         t = master.rounds + 1
         broadcast = Broadcast(t, master.x, master.next_step_size())
         if spec.sampled < spec.workers:
-            rng = np.random.default_rng([spec.recipe.seed, *b"sampling", t])
+            rng = np.random.default_rng([spec.recipe.seed, *b"sampling", spec.recipe.step_of(t)])
             broadcast.asked = np.sort(rng.choice(spec.workers, spec.sampled, replace=False))
         if spec.downlink and self._keys is not None:
             asked = np.arange(spec.workers) if broadcast.asked is None else broadcast.asked
@@ -96,13 +108,18 @@ class MasterEnd:
         began, master, parcel = perf_counter(), self.master, delivery.parcel
         t = master.rounds + 1
         authentic = None if self._keys is None else self._keys.verify("up", parcel, t)
-        screening, aggregate = master.update(parcel.rows, parcel.workers, authentic, parcel.ages(t))
+        ages = parcel.ages(t)
+        screening, aggregate = master.update(parcel.rows, parcel.workers, authentic, ages)
         if aggregate is not None and aggregate.moves and self.spec.rehearsed:
             self._aggregate = aggregate.vector
         self._seconds["aggregation"] += perf_counter() - began
         self._seconds["gradients"] += delivery.gradient_seconds
         self._seconds["attack"] += delivery.attack_seconds
-        self._ledger.record(delivery, screening, aggregate)
+        if not self._rehearsal:
+            if delivery.figures or (aggregate is not None and aggregate.situation.figures):
+                own = {} if aggregate is None else aggregate.situation.figures
+                self._recorded.add(t, delivery.figures, own)
+            self._ledger.record(delivery, ages, screening, aggregate)
         # Screening would hide an overflow of the honest gradients, and freeze x just short of it.
         if delivery.overflowed or not all_finite(master.x):
             self.status = "diverged"
@@ -115,7 +132,8 @@ class MasterEnd:
 
     def state(self) -> dict[str, Any]:
         """The master's state, not copied, with its last aggregate if an adversary is shown it."""
-        return {**self.master.state(), "aggregate": self._aggregate}
+        shapes = self._recorded.shapes
+        return {**self.master.state(), "aggregate": self._aggregate, "recorded": shapes}
 
     def fail(self, error: str) -> None:
         self.status, self.error = "failed", error
@@ -123,14 +141,18 @@ class MasterEnd:
     def segment(self, trial: str) -> Segment:
         master, snapshots, seconds = self.master, self.snapshots, self._seconds
         self.snapshots, self._seconds = [], dict.fromkeys(_TIMED, 0.0)
+        selection = self._ledger.take_selection(master.rounds)
+        truth, tally = self._ledger.take(master.rounds)
         return Segment(
             trial=trial,
             status=self.status,
             error=self.error,
             rounds=master.rounds,
             x=self.model,
-            selection=self._ledger.take_selection(master.rounds),
-            truth=self._ledger.take(master.rounds),
+            selection=selection,
+            truth=truth,
+            tally=tally,
+            recorded=self._recorded.take(),
             snapshots=snapshots,
             seconds=seconds,
         )

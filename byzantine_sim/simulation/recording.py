@@ -12,6 +12,7 @@ from byzantine_sim.errors import PluginError, describe
 from byzantine_sim.numerics.vectors import Array, all_finite
 from byzantine_sim.simulation.master_end import Segment, Status
 from byzantine_sim.simulation.plan import Plan
+from byzantine_sim.simulation.recorded import Entries, as_columns
 from byzantine_sim.simulation.scores import of_kind, on_validation
 from byzantine_sim.simulation.stopping import Stopper
 from byzantine_sim.workers.problems.base import Objective, Scores
@@ -28,6 +29,8 @@ class History:
     truth: dict[str, Array]
     selection: dict[str, Array]
     seconds: dict[str, float]
+    tally: dict[str, Array]  # with an entry for each worker
+    recorded: dict[str, Array]  # by plug-ins
     per_worker: dict[str, Array] | None = None
 
 
@@ -91,6 +94,8 @@ class Recorder:
         self._fits: list[Array] = []
         self._truth: list[dict[str, Array]] = []
         self._selection: list[dict[str, Array]] = []
+        self._tally: dict[str, Array] = {}
+        self._recorded: list[Entries] = []
         self._seconds = dict.fromkeys(PHASES, 0.0)
 
     def record(self, segment: Segment) -> Progress:
@@ -116,6 +121,8 @@ class Recorder:
         progress.scores = self._rows
         self._truth.append(segment.truth)
         self._selection.append(segment.selection)
+        self._tally = {key: more + self._tally.get(key, 0) for key, more in segment.tally.items()}
+        self._recorded.append(segment.recorded)
         for phase, seconds in {**segment.seconds, "evaluation": perf_counter() - began}.items():
             self._seconds[phase] += seconds
         if progress.state is not None or progress.status != "unfinished":
@@ -195,14 +202,15 @@ class Recorder:
         rounds = np.array([row["round"] for row in self._rows], int)
         columns = {name: np.array([row[name] for row in self._rows], float) for name in self._names}
         truth, selection = _joined(self._truth), _joined(self._selection)
-        history = History({"round": rounds, **columns}, truth, selection, self._seconds)
+        metrics, recorded = {"round": rounds, **columns}, as_columns(self._recorded, truth["round"])
+        history = History(metrics, truth, selection, self._seconds, self._tally, recorded)
         if self._plan.measures.per_worker:
             fits = np.reshape(self._fits, (-1, len(self._parts), 4))
             history.per_worker = {"round": rounds, "loss": fits[..., 0], "accuracy": fits[..., 1]}
             if self._test_rows is not None:
                 history.per_worker |= {"test_loss": fits[..., 2], "test_accuracy": fits[..., 3]}
         self._rows, self._fits, self._truth, self._selection = [], [], [], []
-        self._seconds = dict.fromkeys(PHASES, 0.0)
+        self._seconds, self._tally, self._recorded = dict.fromkeys(PHASES, 0.0), {}, []
         return history
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -34,6 +35,7 @@ class WorkerSpec:
     poisonable: bool = False  # whether a forged model can get into the workers' momentum
     count: int = 1  # of the workers
     last_round: int | None = None  # without one, as in a rehearsal, no message is audited
+    repeat: int = 1  # in how many rounds each message is sent
 
     @property
     def stages(self) -> list[WorkerStage]:
@@ -53,13 +55,18 @@ class WorkerSpec:
     def state_bytes(self) -> int:
         """The size of what one worker's stages keep between rounds."""
         states = (stage.initial_state(1, self.training.objective.start) for stage in self.stages)
-        return sum(array.nbytes for state in states for array in state.values())
+        kept = sum(array.nbytes for state in states for array in state.values())
+        if self.repeat > 1:
+            start = self.training.objective.start
+            kept += (len(start) + self.training.shared) * start.itemsize
+        return kept
 
     def audits(self, t: int) -> bool:
         """Whether one message of round t is computed twice: often at first, and in the last."""
         if self.last_round is None or not self.training.objective.audited:
             return False
-        return t.bit_count() == 1 or t % _AUDIT_EVERY == 0 or t == self.last_round
+        step, last = ((round - 1) // self.repeat + 1 for round in (t, self.last_round))
+        return step.bit_count() == 1 or step % _AUDIT_EVERY == 0 or step == last
 
     def bytes_needed(self, sizes: Sizes) -> int:
         kept = self.state_bytes
@@ -84,11 +91,12 @@ class WorkerEnd:
         self._spec, self._keys = spec, keys
         training = replace(spec.training, objective=spec.training.objective.on_threads(threads))
         self._first, self._stop = shards.first, shards.first + len(shards.sizes)
-        self._group = WorkerGroup(training, spec.later_stages, shards)
+        group = partial(WorkerGroup, training, spec.later_stages, shards, repeat=spec.repeat)
+        self._group = group()
         self._state = _flattened("honest", self._group)
         self._poisoned_group: WorkerGroup | None = None
         if spec.poisoning is not None:
-            self._poisoned_group = WorkerGroup(training, spec.later_stages, shards, spec.poisoning)
+            self._poisoned_group = group(spec.poisoning)
             self._state |= _flattened("poisoned", self._poisoned_group)
         self._poison: PoisonedMomentum | None = None
         if spec.poisonable:

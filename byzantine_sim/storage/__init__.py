@@ -4,4 +4,4 @@ FORMAT = 1
 # Only the files that differ from format 1 are marked as newer.
 CHECKPOINT_FORMAT = 2
 STATE_DICT_FORMAT = 2  # of one that refers to frozen weights
-REVISION = 5  # of the simulation: it rises with each correction that changes results
+REVISION = 6  # of the simulation: it rises with each correction that changes results

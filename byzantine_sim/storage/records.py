@@ -16,6 +16,7 @@ from byzantine_sim.scenario.fields import fill
 from byzantine_sim.scenario.reading import read_text
 from byzantine_sim.scenario.sections import CompareSettings
 from byzantine_sim.storage.run_folder import read_summary
+from byzantine_sim.storage.suspicion import Suspicion, suspicion
 from byzantine_sim.storage.trees import DamagedError
 from byzantine_sim.storage.trial_folder import TrialFolder
 
@@ -91,9 +92,35 @@ class Trial:
 
     @property
     def truth(self) -> dict[str, Array]:
-        """Columns with one entry for every round; ``links`` has one per round and worker."""
+        """Columns with one entry for every round. ``links``, ``hits`` and ``ages`` have one for
+        each round and worker.
+        """
         with _reading():
             return self._files.columns("truth")
+
+    @property
+    def recorded(self) -> dict[str, Array]:
+        """``round``, and for each name that a plug-in gave to ``record``, its figure in every
+        round. That is NaN where it recorded none. Empty if nothing was recorded.
+        """
+        with _reading():
+            columns = self._files.columns("recorded")
+        return columns if len(columns) > 1 else {}
+
+    @cached_property
+    def suspicion(self) -> Suspicion | None:
+        """Which links looked attacked to the master, scored against the truth. None if no round was
+        played, or if version 0.2.0 or an older one played any.
+        """
+        with _reading():
+            parts = list(self._files.parts("tally"))
+        if not (parts and all(parts)):
+            return None
+        tally = {name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]}
+        groups = self.summary.get("groups", ())
+        if isinstance(groups, int):
+            groups = np.arange(self.summary["workers"]).reshape(groups, -1).tolist()
+        return suspicion(tally, groups)
 
     def truth_in_parts(self) -> Iterator[dict[str, Array]]:
         """``truth``, a stretch of rounds at a time, for runs too long to hold at once."""

@@ -46,6 +46,11 @@ def attack_rounds(entry: dict[str, Any]) -> tuple[int, int | None]:
     return start, stop
 
 
+def was_attacked(entry: dict[str, Any]) -> bool:
+    """Whether a trial has an adversary. One that chooses its hits needs no ``link.p``."""
+    return bool(entry.get("hits_any", entry["prediction"]["p"]))
+
+
 def every_entry(summary: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """The sweep's trials and the candidates, each followed by its control."""
     for entry in [*summary["trials"], *summary.get("candidates", ())]:
@@ -131,7 +136,8 @@ def write_metrics(
     run, ``shown`` has the indices of the trials that the table shows.
     """
     swept = [key for key in entries[0]["settings"] if key != "seed"]
-    names = dict.fromkeys([*COLUMNS, *(key for entry in entries for key in entry.get("final", ()))])
+    own = (key for part in ("final", "recorded") for e in entries for key in e.get(part, ()))
+    names = dict.fromkeys([*COLUMNS, *own])
 
     def rows() -> Iterator[list[Any]]:
         yield ["trial", *swept, "seed", *names, *([] if shown is None else ["in_table"])]

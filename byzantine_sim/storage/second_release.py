@@ -5,9 +5,11 @@ from contextlib import suppress
 
 import numpy as np
 
+from byzantine_sim.link.adaptive import Adaptive
 from byzantine_sim.link.threat import Threat
 from byzantine_sim.plugins.adapters import Plugin
 from byzantine_sim.scenario.planning import Planner
+from byzantine_sim.server.aggregation.tracking import Track
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.storage.trees import DamagedError
 from byzantine_sim.storage.trial_folder import TrialFolder, undeclared_rounds
@@ -37,6 +39,18 @@ def shared_optimum(plan: Plan, planner: Planner) -> Iterator[str]:
     uneven = len(set(planner.task_of(plan).shard_sizes)) > 1
     if plan.split.sybils and plan.known.optimum is not None and swept and uneven:
         yield "version 0.2.0 gave all weightings of a sweep with sybils the same optimum"
+
+
+def changed_methods(plan: Plan) -> Iterator[str]:
+    """Yield a reason if the trial's attack or defence has been mended since."""
+    threat, recipe = plan.threat, plan.master.recipe
+    if isinstance(threat.attack, Adaptive) and threat.scope.hits_any:
+        yield "adaptive has gained moves that it lacked in version 0.2.0"
+    trackers = [stage for stage in recipe.stages if isinstance(stage, Track)]
+    if trackers and recipe.max_staleness is not None:
+        yield "version 0.2.0 let track's estimates outlive server.max_staleness"
+    if any(each.radius is None for each in trackers) and threat.gets_through(plan.master.workers):
+        yield "version 0.2.0 never revised track's scale, which forgeries could capture"
 
 
 def released_f(plan: Plan, threat: Threat) -> int:

@@ -72,11 +72,13 @@ class Summary:
         }
 
     def _entry(self, plan: Plan) -> dict[str, Any]:
-        window, measures = [plan.threat.scope.start, plan.threat.scope.stop], plan.measures
+        scope, measures = plan.threat.scope, plan.measures
+        window = [scope.start, scope.stop]
         where_they_apply = {
             "classes": plan.classes,
             "clients": self._planner.task_of(plan).client_names,
             "per_worker": measures.per_worker,
+            "groups": self._planner.identity_of(plan).settings.workers.groups,
             "attack_rounds": window != THROUGHOUT and window,
             "validation": self._planner.task_of(plan).validated,
             "better": measures.better,
@@ -95,6 +97,7 @@ class Summary:
             "dimension": len(plan.master.start[plan.master.recipe.model]),
             "optimal_loss": plan.optimal_loss,
             "prediction": asdict(assess(plan)),
+            **({} if scope.by_chance else {"hits_any": scope.hits_any}),
             **{key: value for key, value in where_they_apply.items() if value},
         }
 

@@ -71,6 +71,8 @@ class Outdated:
         if origin.revision < 5:
             yield from second_release.shared_optimum(plan, self._planner)
             yield from self._model_faults(trial, plan, origin.revision)
+        if origin.revision < 6:
+            yield from second_release.changed_methods(plan)
         if not plan.has_plug_ins:
             return
         if origin.revision:

@@ -15,7 +15,7 @@ import numpy as np
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.plugins import sources
 from byzantine_sim.simulation.ledger import Fate
-from byzantine_sim.simulation.recording import PHASES, Progress
+from byzantine_sim.simulation.recording import PHASES, History, Progress
 from byzantine_sim.simulation.scores import BESIDE_SCORES, of_kind
 from byzantine_sim.storage import checkpoints, frozen_weights, trees
 from byzantine_sim.storage.files import read_json, replacing, to_json, write_text
@@ -25,6 +25,7 @@ from byzantine_sim.storage.trees import DamagedError
 log = logging.getLogger("byzantine_sim")
 
 _MESSAGES = ("sent", "corrupted", "rejected", "lost", "stale")
+_HITS = ("forged", "dropped", "held")  # which versions up to 0.2.0 did not count
 _ROUNDS = ("f_exceeded", "overrun")
 COLUMNS = ("round", *of_kind("general"), *BESIDE_SCORES)
 
@@ -33,9 +34,25 @@ def digest(x: Array) -> str:
     return hashlib.sha256(x.tobytes()).hexdigest()
 
 
-def column(part: dict[str, Array], key: str) -> Array:
-    """A stretch that an older version wrote may lack a score, which is then NaN."""
-    return part[key] if key in part else np.full(len(part["round"]), np.nan)
+def column(part: dict[str, Array], key: str, shape: tuple[int, ...] = ()) -> Array:
+    """A stretch may lack a column, as if an older version wrote it. Its entries are then NaN."""
+    return part[key] if key in part else np.full((len(part["round"]), *shape), np.nan)
+
+
+def _beside_scores(history: History) -> dict[str, Array]:
+    """The numbers that plug-ins recorded, under names that no other column of metrics.csv has."""
+    taken = {
+        *history.metrics,
+        *BESIDE_SCORES,
+        "trial",
+        "seed",
+        "case",
+        "rounds",
+        "role",
+        "in_table",
+    }
+    numbers = {name: values for name, values in history.recorded.items() if values.ndim == 1}
+    return {f"{name}_recorded" if name in taken else name: each for name, each in numbers.items()}
 
 
 def undeclared_rounds(truth: dict[str, Array]) -> int:
@@ -130,9 +147,16 @@ class TrialFolder:
             first = progress.rounds - len(history.truth["round"]) + 1
             # A round's ground truth stands beside its scores. Round 0 is the start, and has none.
             at = history.metrics["round"] - first + 1
-            beside = {k: np.append(np.nan, history.truth[k])[at] for k in BESIDE_SCORES}
-            totals = {key: history.truth[key].sum().item() for key in (*_MESSAGES, *_ROUNDS)}
+            own = _beside_scores(history)
+            by_round = {key: history.truth[key] for key in BESIDE_SCORES} | own
+            beside = {key: np.append(np.nan, values)[at] for key, values in by_round.items()}
+            counted = *_MESSAGES, *_HITS, *_ROUNDS
+            totals = {key: history.truth[key].sum().item() for key in counted}
+            known = {key: values[~np.isnan(values)] for key, values in own.items()}
+            totals["recorded"] = {key: float(each[-1]) for key, each in known.items() if len(each)}
             stretch = {"metrics": history.metrics | beside, "truth": history.truth}
+            stretch |= {"tally": history.tally}
+            stretch |= {"recorded": {"round": history.truth["round"], **history.recorded}}
             fates = np.bincount(history.selection["fate"].ravel(), minlength=len(Fate) + 1)
             totals["fates"] = fates[1:].tolist()
             totals["undeclared"] = undeclared_rounds(history.truth)
@@ -163,7 +187,7 @@ class TrialFolder:
         return tree
 
     def parts(self, table: str) -> Iterator[dict[str, Any]]:
-        """``metrics``, ``truth``, ``totals``, ``selection`` or ``per_worker``, in stretches."""
+        """One table of the history, such as ``metrics`` or ``truth``, in stretches."""
         for _, path in self._stretches():
             yield trees.load(path, table)
 
@@ -171,7 +195,11 @@ class TrialFolder:
         parts = list(filter(None, self.parts(table)))
         if not parts:
             return {key: np.empty(0) for key in COLUMNS} if table == "metrics" else {}
-        return {key: np.concatenate([column(part, key) for part in parts]) for key in parts[-1]}
+        shapes = {key: each.shape[1:] for part in parts[::-1] for key, each in part.items()}
+        return {
+            key: np.concatenate([column(part, key, shape) for part in parts])
+            for key, shape in shapes.items()
+        }
 
     def _note_origin(self, ran: sources.Sources) -> None:
         before = self.origin()
@@ -204,6 +232,10 @@ class TrialFolder:
         parts = list(self.parts("totals"))
         for part in parts:
             totals = {key: total + part[key] for key, total in totals.items()}
+        messages = {key: totals[key] for key in _MESSAGES}
+        if all("forged" in part for part in parts):
+            messages |= {key: sum(part[key] for part in parts) for key in _HITS}
+        recorded = {key: last for part in parts for key, last in part.get("recorded", {}).items()}
         final = dict.fromkeys(of_kind("general"))
         if progress.status != "failed" and progress.history is not None:
             scores = progress.history.metrics
@@ -215,7 +247,8 @@ class TrialFolder:
             **({"shortcut": progress.shortcut} if progress.shortcut else {}),
             "rounds": progress.rounds,
             "final": final,
-            "messages": {key: totals[key] for key in _MESSAGES},
+            **({"recorded": recorded} if recorded else {}),
+            "messages": messages,
             **{f"{key}_rounds": totals[key] for key in _ROUNDS},
             **_detection(parts),
             "x_sha256": digest(progress.x),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from byzantine_sim.labels import number
 from byzantine_sim.storage.records import Trial
-from byzantine_sim.storage.run_folder import attack_rounds
+from byzantine_sim.storage.run_folder import attack_rounds, was_attacked
 from byzantine_sim.studies.columns import Column
 from byzantine_sim.studies.fairness import is_attacked
 from byzantine_sim.studies.groups import Group
@@ -69,7 +69,7 @@ def _decay(group: Group, digits: int) -> tuple[str, str]:
 def _after_the_attack(trial: Trial) -> dict[int, float]:
     """The success in each scored round, counted from ``link.stop``."""
     _, stop = attack_rounds(trial.summary)
-    if stop is None or SUCCESS not in trial.final or not trial.summary["prediction"]["p"]:
+    if stop is None or SUCCESS not in trial.final or not was_attacked(trial.summary):
         return {}
     scored = zip(trial.metrics["round"].tolist(), trial.metrics[SUCCESS].tolist(), strict=True)
     return {at - stop: rate for at, rate in scored if at >= stop}

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from byzantine_sim.simulation.scores import on_test_set
 from byzantine_sim.storage.records import RunRecord
-from byzantine_sim.storage.run_folder import attack_rounds
+from byzantine_sim.storage.run_folder import attack_rounds, was_attacked
 from byzantine_sim.studies.comparison import by_condition, defence_keys, groups
 from byzantine_sim.studies.criterion import once_per_run, scored_metric, stop_of
 from byzantine_sim.studies.groups import Group, own_metrics
@@ -50,7 +50,7 @@ def warnings(result: RunRecord) -> list[str]:
 
 
 def is_attacked(group: Group) -> bool:
-    return any(trial.summary["prediction"]["p"] for trial in group.trials)
+    return any(was_attacked(trial.summary) for trial in group.trials)
 
 
 def _unheard(result: RunRecord) -> Iterator[str]:

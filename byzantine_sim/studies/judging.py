@@ -18,7 +18,7 @@ from byzantine_sim.simulation import scores
 from byzantine_sim.simulation.scores import SCORES, Better, of_kind, on_test_set, on_validation
 from byzantine_sim.simulation.stopping import REACHED
 from byzantine_sim.storage.records import RunRecord, Trial
-from byzantine_sim.storage.run_folder import attack_rounds
+from byzantine_sim.storage.run_folder import attack_rounds, was_attacked
 
 ROUNDS = "rounds"  # in place of a score: how many rounds a trial took to reach its stop.target
 ENDED = ("finished", "diverged")  # the statuses of a trial that has a result
@@ -111,7 +111,7 @@ def has_reached(trial: Trial) -> bool:
 
 def missed_the_attack(trial: Trial) -> bool:
     """Whether the trial finished before the first round of its attack."""
-    attacked = bool(trial.summary["prediction"]["p"])
+    attacked = was_attacked(trial.summary)
     return (
         attacked and trial.status == "finished" and trial.rounds < attack_rounds(trial.summary)[0]
     )

@@ -89,7 +89,9 @@ def trial_rows(result: RunRecord) -> Rows:
 
 def curve_rows(result: RunRecord) -> Rows:
     """A row for each scored round of those trials."""
-    keys, names = _keys(result), [*_scores(result), *BESIDE_SCORES]
+    keys = _keys(result)
+    recorded = (key for _, t, _ in _shown(result, keys) for key in t.summary.get("recorded", ()))
+    names = list(dict.fromkeys([*_scores(result), *BESIDE_SCORES, *recorded]))
     yield _heading(keys, ["round"], names)
     for _, trial, label in _shown(result, keys):
         columns = [column(trial.metrics, name).tolist() for name in names]

@@ -27,11 +27,13 @@ def failure(plan: Plan, overrun: Chance) -> str:
     """Why this attack, and not just the worst one, wins. Empty if that cannot be shown."""
     recipe, threat, optimum = plan.master.recipe, plan.threat, plan.known.optimum
     at_random = threat.scope.name != "markov" and not threat.scope.always
-    at_random = at_random and threat.scope.lasts(plan.rounds)
+    at_random = at_random and threat.scope.by_chance and threat.scope.lasts(plan.rounds)
     independent = at_random and threat.direction == "up" and overrun.exact
     independent = independent and not threat.beyond_theory
     passes_on = all(stage.transparent for stage in recipe.stages)
     if optimum is None or not (independent and passes_on and is_plain_decay(recipe.step)):
+        return ""
+    if recipe.repeat > 1:  # a round is then no step
         return ""
     if recipe.sharing is not None:  # a forgery's length is then split between two parts
         return ""
@@ -90,7 +92,7 @@ def _whole_rounds(plan: Plan) -> bool:
     """Whether a round with a hit has no honest row left."""
     scope = plan.threat.scope
     everyone = scope.name == "round" or scope.p == 1 or plan.master.workers == 1
-    return everyone and bool(plan.threat.open_links(plan.master.workers).all())
+    return everyone and bool(plan.threat.forgeable_links(plan.master.workers).all())
 
 
 def _forged_length(plan: Plan) -> float:

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from byzantine_sim.link.scopes import Scope
 from byzantine_sim.link.threat import Threat
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.server.aggregation import Pipeline
+from byzantine_sim.server.master import Recipe
 from byzantine_sim.simulation.master_end import MasterSpec
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.theory.arrivals import Traffic, kinds_of_round
@@ -25,19 +27,28 @@ def automatic_f(
     threat: Threat, workers: int, sampled: int, pipeline: Pipeline, capped: bool = False
 ) -> int:
     """The least f that a round's bad rows exceed at most 1% of the time, as far as the pipeline
-    serves it. Only links on which a forgery would pass authentication count.
+    serves it, or the budget for a round if there is one. Only links on which a forgery would pass
+    authentication count.
     """
     rows, scope = pipeline.rows(workers, sampled), threat.scope
     most, open_links = max(pipeline.max_f(rows), 0), threat.open_links(workers)
     fixed = int((scope.fixed_links(workers) & open_links).sum())
-    if scope.name == "fixed" or pipeline.f_is_of_links:
+    if (budgeted := scope.most_in_a_round(sampled)) is not None or scope.budget.is_empty:
+        return min((budgeted or 0) * scope.hits_any, int(open_links.sum()), most)
+    if scope.name == "fixed" or pipeline.f_is_of_liars:
         if rows == workers and pipeline.uses_f and not capped:
             return fixed  # a rule that cannot serve so many is then refused
         return _seldom_exceeded(workers, rows, fixed, 0, 0.0, most)
     if not pipeline.uses_f:
         most = min(most, pipeline.tolerance(sampled, 0))
+    if scope.chooser is not None:  # for all we know, it hits all that it can
+        at_once, forgeable = scope.chooser.most_at_once, threat.forgeable_links(workers).sum()
+        limits = most, int(forgeable), scope.budget.total, at_once and at_once + fixed
+        return min(limit for limit in limits if limit is not None)
+    if scope.name == "group":
+        return min(_quantile(workers, rows, fixed, _of_groups(threat, open_links)), most)
     exposed = int(open_links.sum()) - fixed
-    return _seldom_exceeded(workers, sampled, fixed, exposed, hit_either_way(threat), most)
+    return _seldom_exceeded(workers, rows, fixed, exposed, hit_either_way(threat), most)
 
 
 @cache
@@ -55,35 +66,66 @@ def _seldom_exceeded(
         further = np.count_nonzero(_binomial_tail(counts, links, p) > RISK) if len(counts) else 0
         return min(fixed + int(further), most)
 
-    from scipy.stats import binom, hypergeom
+    from scipy.stats import binom
 
     chances = binom.pmf(np.arange(exposed + 1), exposed, p)
+    return min(_quantile(workers, sampled, fixed, chances), most)
+
+
+def _quantile(workers: int, sampled: int, fixed: int, chances: Array) -> int:
+    """The count that the hits among the sampled links seldom exceed, where ``chances`` has the
+    chance of each number of hits on all links, beside the ``fixed`` ones.
+    """
+    if sampled == workers:
+        return fixed + int(np.argmax(1 - np.cumsum(chances) <= RISK))
+    from scipy.stats import hypergeom
+
     hit = np.flatnonzero(chances > 1e-12)
-    # Counts far from the mean have no weight. The logarithm is far faster than hypergeom.sf.
-    mean, far = sampled * (fixed + p * exposed) / workers, 4 * sampled**0.5
-    counts = np.arange(max(int(mean - far), 0), min(int(mean + far), sampled) + 1)
+    # Counts far from the means have no weight. The logarithm is far faster than hypergeom.sf.
+    (low, high), far = sampled * (fixed + hit[[0, -1]]) / workers, 4 * sampled**0.5
+    counts = np.arange(max(int(low - far), 0), min(int(high + far), sampled) + 1)
     odds = chances[hit] @ np.exp(hypergeom.logpmf(counts, workers, fixed + hit[:, None], sampled))
-    return min(int(counts[np.argmax(1 - np.cumsum(odds) <= RISK)]), most)
+    return int(counts[np.argmax(1 - np.cumsum(odds) <= RISK)])
 
 
-def countable(threat: Threat, pipeline: Pipeline, workers: int) -> bool:
+def _of_groups(threat: Threat, counted: Array) -> Array:
+    """Under the scope group, the chance of each number of hits on those of the ``counted`` links
+    that are not hit in every round.
+    """
+    from scipy.signal import convolve
+    from scipy.stats import binom
+
+    scope, chances = threat.scope, np.ones(1)
+    groups = scope.group_of(len(counted))
+    sizes = np.bincount(groups[counted & (groups >= 0) & ~scope.fixed_links(len(counted))])
+    for size, alike in zip(*np.unique(sizes[sizes > 0], return_counts=True), strict=True):
+        part = np.zeros(size * alike + 1)
+        part[::size] = binom.pmf(np.arange(alike + 1), alike, hit_either_way(threat))
+        chances = convolve(chances, part).clip(min=0)
+    return chances
+
+
+def countable(threat: Threat, recipe: Recipe, workers: int) -> bool:
     """Whether a round's bad messages are the bad rows that the rule gets. Where the server or a
     worker remembers, a forgery may do nothing in its own round, and go on doing harm in later ones.
     """
-    same_rows = threat.scope.name == "fixed" and not pipeline.recalls
-    return (
-        not (pipeline.remembers or threat.lingers) or same_rows or not threat.gets_through(workers)
-    )
+    pipeline, scope = recipe.pipeline(), threat.scope
+    same_rows = scope.name == "fixed" and scope.by_chance and not pipeline.recalls
+    in_its_round = not (pipeline.remembers or threat.lingers) or same_rows
+    return (in_its_round and recipe.repeat == 1) or not threat.gets_through(workers)
 
 
 def at_p(plan: Plan, p: float) -> Plan:
     """The plan with another ``link.p``. An automatic f follows p, and the step size does not."""
-    master, recipe = plan.master, plan.master.recipe
-    threat = replace(plan.threat, scope=replace(plan.threat.scope, p=p))
+    return with_scope(plan, replace(plan.threat.scope, p=p))
+
+
+def with_scope(plan: Plan, scope: Scope) -> Plan:
+    master, recipe, threat = plan.master, plan.master.recipe, replace(plan.threat, scope=scope)
     if plan.automatic_f:
         f = automatic_f(threat, master.workers, master.sampled, recipe.pipeline(), capped=True)
         recipe = replace(recipe, f=f)
-    can_count = countable(threat, recipe.pipeline(), master.workers)
+    can_count = countable(threat, recipe, master.workers)
     master = replace(master, recipe=recipe, countable=can_count)
     known = replace(plan.known, server=recipe)
     return replace(plan, threat=threat, master=master, known=known, honest=None)
@@ -101,6 +143,11 @@ def probability(threat: Threat, master: MasterSpec) -> Chance:
     tolerance = pipeline.tolerance(workers, recipe.f)
     by_weight = counts is not None and pipeline.linear and not recipe.only_mean
     rows_missing = threat.network or sampled < workers
+    if not threat.scope.by_chance:  # it is known only if the budget cannot overrun the rule
+        most, whole = threat.scope.most_in_a_round(sampled), threat.open_links(workers).all()
+        all_rows = whole and not rows_missing and threat.attack.traits.holds_for == 0
+        safe = bool(all_rows and most is not None and most <= withstood(master))
+        return Chance(float(not safe), exact=safe)
     if not (rows_missing or by_weight) and threat.open_links(workers).all():
         return Chance(more_hit_than(tolerance, threat, workers), exact=True)
     traffic = Traffic.of(threat, workers, sampled)
@@ -118,11 +165,17 @@ def why_unknown(plan: Plan) -> str:
     """Why the effective p cannot be told from the hits. Empty if it can."""
     if not plan.master.countable and plan.threat.lingers:
         return "a forged model may stay in a worker's state, so the hits tell no effective p"
+    if not plan.master.countable and plan.master.recipe.repeat > 1:
+        return (
+            "the rule gets the medians of several rounds, so one round's hits tell no effective p"
+        )
     if not plan.master.countable:
         who = "the rule" if plan.master.recipe.stages[-1].remembers else "a pre-step"
         return f"{who} remembers earlier rounds, so one round's hits tell no effective p"
     if plan.workers.poisonable and plan.threat.scope.name != "fixed":
         return "a forged model stays in a worker's momentum, so only a run tells the effective p"
+    if not (plan.threat.scope.by_chance or probability(plan.threat, plan.master).exact):
+        return "the hits are chosen or have a budget, so only a run tells the effective p"
     if stages := plan.threat.beyond_theory:
         return f"theory has no model of the link's stage {stages[0]}, so it tells no effective p"
     return ""
@@ -146,6 +199,8 @@ def more_hit_than(count: int, threat: Threat, workers: int) -> float:
     count -= (fixed := int(threat.scope.fixed_links(workers).sum()))
     if count < 0 or count >= workers - fixed or threat.scope.name == "fixed":
         return float(count < 0)
+    if threat.scope.name == "group":
+        return min(float(_of_groups(threat, np.ones(workers, bool))[count + 1 :].sum()), 1.0)
     if threat.scope.name == "round":
         return hit_either_way(threat)
     return float(_binomial_tail(np.array(count), workers - fixed, hit_either_way(threat)))

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 from byzantine_sim.server.optimizers import NSM
 from byzantine_sim.server.steps import InverseTime
 from byzantine_sim.simulation.plan import Plan
-from byzantine_sim.theory import overrun
+from byzantine_sim.theory import overrun, repetition
 from byzantine_sim.theory.failure import failure
 from byzantine_sim.theory.theorem import theorem_bound, theorem_gamma
 
@@ -30,6 +30,8 @@ class Assessment:
     bound: float | None
     verdict: Verdict
     reason: str
+    repeat_failure: float | None = field(default=None, kw_only=True)
+    repeat_failure_in_run: float | None = field(default=None, kw_only=True)
 
 
 def assess(plan: Plan) -> Assessment:
@@ -39,6 +41,8 @@ def assess(plan: Plan) -> Assessment:
     p = effective.value
     if recipe.only_mean:
         p = overrun.more_hit_than(0, plan.threat, master.workers)
+    if not plan.threat.scope.by_chance:
+        p = float(plan.threat.scope.hits_any)
     gamma = None
     if geometry.cos_phi and geometry.threshold and p < geometry.threshold:
         gamma = theorem_gamma(geometry.diameter, geometry.cos_phi, p)
@@ -57,6 +61,7 @@ def assess(plan: Plan) -> Assessment:
         )
     if unknown := overrun.why_unknown(plan):
         reason, gamma = f"{reason}; {unknown}", None
+    repeated = repetition.failures(plan)
     return Assessment(
         cos_phi=geometry.cos_phi,
         threshold=geometry.threshold,
@@ -69,6 +74,8 @@ def assess(plan: Plan) -> Assessment:
         bound=None if gamma is None else theorem_bound(gamma, plan.rounds),
         verdict=verdict,
         reason=reason,
+        repeat_failure=repeated.link,
+        repeat_failure_in_run=repeated.run,
     )
 
 
@@ -86,6 +93,7 @@ def critical_p(plan: Plan) -> float | None:
     poisonable = plan.workers.momentum and threat.attacks("down")
     unknown = poisonable or not overrun.at_p(plan, threat.scope.highest_p).master.countable
     unknown = unknown or not threat.scope.lasts(plan.rounds) or bool(threat.beyond_theory)
+    unknown = unknown or not threat.scope.by_chance
     if unknown or threat.scope.names_links or type(recipe.optimizer) is not NSM:
         return None
 
@@ -105,13 +113,16 @@ def critical_p(plan: Plan) -> float | None:
 def unmet_assumption(plan: Plan) -> str:
     """The first thing that the theorem needs and the trial lacks, but for its p and its step."""
     recipe, threat, geometry = plan.master.recipe, plan.threat, plan.geometry
-    attacked = threat.scope.p > 0
+    attacked = threat.scope.hits_any
     gaps = {
         "the theorem is about nsm": not isinstance(recipe.optimizer, NSM),
         geometry.doubt: bool(geometry.doubt),
         "the domain is unbounded": math.isinf(geometry.diameter),
         "the theorem is about the mean of a round's messages, and this mean is of estimates": (
             recipe.pipeline().recalls and recipe.pipeline().linear
+        ),
+        "the theorem is about one step in each round, and server.repeat makes fewer": (
+            recipe.repeat > 1
         ),
         "the theorem is about the plain mean, and other rules are biased when shards differ": (
             not recipe.only_mean
@@ -123,6 +134,9 @@ def unmet_assumption(plan: Plan) -> str:
         "the theorem does not cover an attacked downlink": attacked and threat.attacks("down"),
         "the theorem needs hits that are independent from round to round, and bursts are not": (
             attacked and threat.scope.name == "markov"
+        ),
+        "the theorem needs hits that chance alone decides, and these are chosen or have a budget": (
+            attacked and not threat.scope.by_chance
         ),
     }
     return next((reason for reason, applies in gaps.items() if applies), "")

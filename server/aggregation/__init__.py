@@ -27,6 +27,7 @@ from byzantine_sim.server.aggregation.order_statistics import (
     TrimmedMean,
 )
 from byzantine_sim.server.aggregation.pipeline import Aggregate, Pipeline
+from byzantine_sim.server.aggregation.recalling import Recall
 from byzantine_sim.server.aggregation.sign_vote import RobustLearningRate
 from byzantine_sim.server.aggregation.spectral import CovarianceFilter, DivideAndConquer
 from byzantine_sim.server.aggregation.stage import Context, PreStep, Rule
@@ -70,5 +71,6 @@ PRE_STEPS: dict[str, type[PreStep]] = {
     "nnm": NearestNeighbourMixing,
     "bucketing": Bucketing,
     "temporal": Temporal,
+    "recall": Recall,
     "track": Track,
 }

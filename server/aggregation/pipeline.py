@@ -1,5 +1,6 @@
 """Pre-steps and a rule, run one after another."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -19,12 +20,15 @@ class Aggregate(NamedTuple):
         f: The f that was used, which is less than the one asked for if rows were too few.
         kept: For a rule that selects whole rows, the input rows that got in, in ascending order.
         moves: False if the rule asks for no step.
+        situation: It has what the stages recorded, and the workers whose rows they suspected or
+            turned away.
     """
 
     vector: Array
     f: int
     kept: Array | None
-    moves: bool = True
+    moves: bool
+    situation: Situation
 
 
 class Pipeline:
@@ -67,15 +71,27 @@ class Pipeline:
         return any(step.recalls for step in self._pre_steps)
 
     @property
-    def f_is_of_links(self) -> bool:
-        """Whether f is used only on the estimates of all workers, and never on one round's rows."""
-        first = next((step for step in self._pre_steps if step.recalls or step.reads_f), None)
-        return first is not None and first.recalls
+    def corrects(self) -> bool:
+        return any(step.corrects for step in self._pre_steps)
 
-    def recalled(self) -> set[int]:
+    @property
+    def f_is_of_links(self) -> bool:
+        """Whether f is used only on rows for all workers, and never on one round's alone."""
+        return any(step.recalls for step in self._before_f)
+
+    @property
+    def f_is_of_liars(self) -> bool:
+        """Whether f is used only on rows from which the occasional hits have been taken out."""
+        return any(step.corrects for step in self._before_f)
+
+    @property
+    def _before_f(self) -> Iterator[PreStep]:
+        return itertools.takewhile(lambda step: not step.reads_f, self._pre_steps)
+
+    def recalled(self, oldest: int) -> set[int]:
         """The workers for whom the rule gets a row whether they are heard or not."""
         states = zip(self._pre_steps, self.state, strict=False)
-        return {worker for step, state in states for worker in step.recalled(state)}
+        return {worker for step, state in states for worker in step.recalled(state, oldest)}
 
     def rows(self, workers: int, sampled: int) -> int:
         """How many rows f is meant for, when so many of the workers are asked in a round."""
@@ -142,27 +158,33 @@ class Pipeline:
         round: int,
         weights: Array | None = None,
         gamma: float = 1.0,
-        situation: Situation = Situation(),  # noqa: B008
+        situation: Situation | None = None,
     ) -> Aggregate:
         """Aggregate one or more finite rows, which come from distinct ``workers``.
 
         Overflow is expected and dealt with, so call this under ``np.errstate(all="ignore")``.
         """
         usable = f and max(0, min(f, self.max_f(len(rows))))
-        stream = self.seed, 0
+        state, stream, situation = self.state[0], (self.seed, 0), situation or Situation()
         first = Context(
-            usable, workers, round, self.state[0], stream, None, weights, gamma, situation
+            usable, workers, round, state, stream, None, weights, gamma, situation, situation.ages
         )
         if self._pre_steps:
             return self._after_pre_steps(rows, f, first, situation)
         vector, kept = self._rule(rows, first), first.kept
-        return Aggregate(vector, usable, None if kept is None else np.unique(kept), first.moves)
+        if kept is not None:
+            kept = np.unique(kept)
+            situation.suspected.append(_all_but(workers, kept))
+        return Aggregate(vector, usable, kept, first.moves, situation)
 
     def _after_pre_steps(
         self, rows: Array, asked: int, first: Context, situation: Situation
     ) -> Aggregate:
         f, workers, weights, unmerged = first.f, first.workers, first.weights, None
         trail: list[tuple[Context, int, int]] = []
+        ages = situation.ages
+        # The last rows that stand for all the workers that the rule hears of, and their place.
+        judged, judged_from = workers, 0
 
         def context_of(index: int) -> Context:
             if unmerged is not None and self.stages[index].follows_workers:
@@ -171,26 +193,33 @@ class Pipeline:
                     "rows before it must name those that it returns, with context.keep."
                 )
             state, stream, t = self.state[index], (self.seed, index), first.round
-            return Context(f, workers, t, state, stream, unmerged, weights, first.gamma, situation)
+            beside = weights, first.gamma, situation, ages
+            return Context(f, workers, t, state, stream, unmerged, *beside)
 
         for index, step in enumerate(self._pre_steps):
             context = context_of(index) if index else first
             last = index == len(self._pre_steps) - 1
             if last and isinstance(step, Mixing) and isinstance(self._rule, OrderStatistic):
                 # Together, the two never need the mixed rows all at once.
-                return Aggregate(self._rule.of_means(step.sources(rows, context), rows, f), f, None)
+                vector = self._rule.of_means(step.sources(rows, context), rows, f)
+                return Aggregate(vector, f, None, True, situation)
             result = step(rows, context)
             trail.append((context, len(rows), len(result)))
             if step.recalls:
-                workers, weights = context.workers, context.weights
+                workers, weights, ages = context.workers, context.weights, context.ages
+                judged, judged_from = workers, len(trail)
                 f = asked and max(0, min(asked, self._max_f_after(index, len(result))))
             elif context.kept is not None:
                 workers = np.asarray(workers)[context.kept]
                 weights = None if weights is None else weights[context.kept]
+                ages = None if ages is None else ages[context.kept]
             elif len(result) != len(rows) or step.merges:
                 unmerged = unmerged or (rows, workers)
                 workers, sources = np.arange(len(result)), context.sources
                 weights = None if weights is None or sources is None else sources @ weights
+                ages = None if ages is None else _oldest(ages, sources, len(result))
+            elif isinstance(step, Mixing) and ages is not None:
+                ages = _oldest(ages, context.sources, len(result))
             if len(result) < step.rows_out(len(rows)):
                 f = max(0, min(f, self._max_f_after(index, len(result))))
             rows = result
@@ -198,7 +227,11 @@ class Pipeline:
         vector, kept = self._rule(rows, context), context.kept
         if kept is None and self.linear and any(before.kept is not None for before, *_ in trail):
             kept = np.arange(len(rows))  # the mean takes whatever a pre-step has selected
-        return Aggregate(vector, f, None if kept is None else _trace(kept, trail), context.moves)
+        if kept is not None:
+            if (heeded := _trace(kept, trail[judged_from:])) is not None:
+                situation.suspected.append(_all_but(judged, heeded))
+            kept = _trace(kept, trail) if judged_from else heeded
+        return Aggregate(vector, f, kept, context.moves, situation)
 
     def _rows_in(self, n: int, start: int = 0) -> Iterator[tuple[Stage, int]]:
         """Each stage from ``start`` on, with the number of rows that reach it."""
@@ -214,6 +247,17 @@ class Pipeline:
 def _limit(stage: Stage, n: int) -> int:
     a, b = stage.needs
     return (n - b) // a
+
+
+def _all_but(workers: Array, rows: Array) -> Array:
+    others = np.ones(len(workers), bool)
+    others[rows] = False
+    return np.asarray(workers)[others]
+
+
+def _oldest(ages: Array, sources: Array | None, count: int) -> Array:
+    """For each of so many merged rows, the age of the oldest row that it may be made of."""
+    return np.full(count, ages.max()) if sources is None else np.max(sources * ages, axis=1)
 
 
 def _trace(kept: Array, trail: list[tuple[Context, int, int]]) -> Array | None:

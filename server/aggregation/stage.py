@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from byzantine_sim.numerics.layers import Layer
 from byzantine_sim.numerics.vectors import Array, lent
 from byzantine_sim.server.root import Root, RootSet
+from byzantine_sim.stages.figures import Figures, record
 
 
 @dataclass(slots=True)
@@ -19,6 +20,11 @@ class Situation:
     x: Array | None = None
     root: RootSet | None = None
     layers: tuple[Layer, ...] = field(default=(), repr=False)
+    max_staleness: int | None = None
+    ages: Array | None = None  # of the messages. None if all were sent in this round
+    # What the stages have to say of the round:
+    figures: Figures = field(default_factory=dict)
+    suspected: list[Array] = field(default_factory=list)  # workers
 
 
 class Context:
@@ -39,7 +45,7 @@ class Context:
 
     __slots__ = (
         *("f", "round", "gamma", "workers", "weights", "state", "kept", "sources", "unmerged"),
-        *("moves", "stream", "_rng", "_situation", "_root"),
+        *("moves", "stream", "_rng", "_situation", "_root", "_ages"),
     )
 
     def __init__(
@@ -52,7 +58,8 @@ class Context:
         unmerged: tuple[Array, Array] | None = None,
         weights: Array | None = None,
         gamma: float = 1.0,
-        situation: Situation = Situation(),  # noqa: B008
+        situation: Situation | None = None,
+        ages: Array | None = None,
     ) -> None:
         self.f = f
         self.workers = workers
@@ -68,8 +75,26 @@ class Context:
         self.stream = stream
         self._rng: np.random.Generator | None = None
         self.moves = True
-        self._situation = situation
+        self._situation = situation or Situation()
         self._root: Root | None = None
+        self._ages = ages
+
+    @property
+    def ages(self) -> Array:
+        """For each row, how many rounds ago its message was sent: 0 unless it was late or is
+        recalled. A merged row is as old as the oldest message that it may contain.
+        """
+        return np.zeros(len(self.workers), int) if self._ages is None else lent(self._ages)
+
+    @ages.setter
+    def ages(self, ages: Array) -> None:
+        self._ages = ages
+
+    @property
+    def oldest(self) -> int:
+        """The earliest round whose messages are not too stale."""
+        limit = self._situation.max_staleness
+        return 1 if limit is None else max(self.round - limit, 1)
 
     @property
     def x(self) -> Array:
@@ -107,6 +132,20 @@ class Context:
         """
         chosen = np.atleast_1d(rows)
         self.kept = np.flatnonzero(chosen) if chosen.dtype == bool else chosen.astype(np.intp)
+
+    def suspect(self, rows: ArrayLike) -> None:
+        """Say which of the rows that this stage was given look attacked, by position or with a
+        boolean mask. It changes no result, and counts towards ``trial.suspicion``.
+        """
+        if self.unmerged is not None:
+            raise ValueError("context.suspect cannot tell whose a row is once rows are merged")
+        chosen = np.atleast_1d(rows)
+        places = chosen if chosen.dtype == bool else chosen.astype(np.intp)
+        self._situation.suspected.append(np.asarray(self.workers)[places])
+
+    def record(self, name: str, value: Any) -> None:
+        """Put a figure of this round among the results, in ``trial.recorded``."""
+        record(self._situation.figures, name, value)
 
     def no_step(self, rows: Array) -> Array:
         """For a rule to return if it turns all rows away: x and the optimizer stay as they are."""
@@ -181,6 +220,8 @@ class PreStep(Stage):
     spreads: ClassVar[bool] = False
     # Whether it returns a row for every worker heard so far, and says whose in the context.
     recalls: ClassVar[bool] = False
+    # Whether those rows stay near the truth on a link that is hit only now and then.
+    corrects: ClassVar[bool] = False
 
     @property
     def remembers(self) -> bool:
@@ -191,8 +232,8 @@ class PreStep(Stage):
         """False where it is only assumed to use f, and cannot even see it."""
         return self.uses_f
 
-    def recalled(self, state: dict[str, Any]) -> list[int]:
-        """If it recalls, the workers heard so far."""
+    def recalled(self, state: dict[str, Any], oldest: int) -> list[int]:
+        """If it recalls, the workers that have sent a message in the round ``oldest`` or since."""
         return []
 
     def rows_out(self, n: int) -> int:
