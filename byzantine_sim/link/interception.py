@@ -181,6 +181,7 @@ class Briefing(NamedTuple):
     state: dict[str, Any]
     rounds: range
     foresee: Foresee
+    last_round: int  # of the run
     can_forge: bool = True  # whether a forgery passes authentication on any link that can be hit
     choice: "Choice | None" = None  # if it also chooses its victims
 
@@ -191,7 +192,6 @@ class Choice(NamedTuple):
     budget: Budget  # with what is left of the total, and always with a limit for a round
     asked: int  # how many workers send in a round
     hitting: range  # the rounds in which it may hit
-    last_round: int  # of the run
     open_links: tuple[int, ...]  # those on which a forgery passes
 
 

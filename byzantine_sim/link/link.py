@@ -142,9 +142,10 @@ class Link:
             )
             hitting = range(scope.start, min(scope.stop or last_round, last_round) + 1)
             open_links = tuple(np.flatnonzero(forgeable).tolist())
-            choice = Choice(budget, asked, hitting, last_round, open_links)
+            choice = Choice(budget, asked, hitting, open_links)
         state = self._state["up"]["attack"]
-        briefing = Briefing(self._known, state, rounds, foresee, bool(forgeable.any()), choice)
+        can_forge = bool(forgeable.any())
+        briefing = Briefing(self._known, state, rounds, foresee, last_round, can_forge, choice)
         self.restore(with_plan(self.state(), threat.attack.plan(briefing)))
         self._earlier_seconds = perf_counter() - began
 

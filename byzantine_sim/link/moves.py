@@ -50,6 +50,8 @@ _KINDS: dict[str, tuple[Callable[[float], Attack], tuple[float, ...]]] = {
 }
 
 STARVE, INFLATE, WAIT = Move("push uphill", 1e-3), Move("push apart", 1e6), Move("wait")
+SWING, SIDEWAYS = Move("push lag", 1e6), Move("sideways", 1e6)
+HUGE = 1e6  # a strength that is beyond every radius, so that a little more or less changes nothing
 
 
 def moves(knows_optimum: bool, can_forge: bool = True) -> list[Move]:

@@ -1,33 +1,44 @@
 """How ``adaptive`` finds its strategy for the next stretch of rounds, with few rehearsals."""
 
+import math
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from byzantine_sim.link.interception import Briefing
-from byzantine_sim.link.moves import INFLATE, STARVE, WAIT, Move, moves
+from byzantine_sim.link.moves import HUGE, INFLATE, SIDEWAYS, STARVE, SWING, WAIT, Move, moves
 from byzantine_sim.link.planned import Pace, Victims, paces, victims
 
 Harm = tuple[float, ...]
 
+# The last share of the run, in which an ambush strikes. They are tried in this order.
+_AMBUSHES = (0.12, 0.24, 0.06, 0.18, 0.09, 0.15, 0.21, 0.1, 0.14, 0.03, 0.3, 0.075)
+_LEAST_FOR_AMBUSH = 12  # a smaller budget is all needed for the heats
+
 
 class Strategy(NamedTuple):
-    """One move, after a prelude in the first half of the rounds if there is one."""
+    """One move, after a prelude if there is one. That lasts until the round ``switch``, or else for
+    the first half of the stretch.
+    """
 
     move: Move
     victims: Victims | None = None  # None unless the scope is planned
     prelude: Move | None = None
+    switch: int | None = None
 
     def neighbours(self) -> list["Strategy"]:
         """The same move, a little weaker and a little stronger."""
         kind, strength = self.move
-        return [Strategy(Move(kind, strength * by), self.victims) for by in (0.8, 1.25)]
+        factors = (0.8, 1.25) if strength < HUGE else ()
+        return [Strategy(Move(kind, strength * by), self.victims) for by in factors]
 
 
 class Race:
     """Three heats, each of them longer and with fewer strategies.
 
-    ``budget`` rounds may be rehearsed for each one that is played. Where the adversary must also
-    decide when to spend its hits, half of that goes to rehearsals of the whole run, once.
+    ``budget`` rounds may be rehearsed for each one that is played. Two decisions show their
+    worth only in the run's last round, and are made in its first, with a part of that: when to
+    spend a total of hits, and whether to lie in ambush.
     """
 
     def __init__(self, briefing: Briefing, budget: int) -> None:
@@ -43,16 +54,42 @@ class Race:
             (kind, first), pace = state["victims"]
             whom, self._pace, self._paces = Victims(kind, tuple(first)), pace and Pace(*pace), []
         self._held = [Strategy(Move(*state["move"]), whom)] if state else []
-        self._budget = budget // 2 if self._pace or self._paces else budget
+        self._whole_runs = 0  # that are rehearsed before the first round
+        if self._pace or self._paces:
+            self._whole_runs = budget // 2
+        elif briefing.can_forge and budget >= _LEAST_FOR_AMBUSH:
+            self._whole_runs = 4
+        self._budget = budget - self._whole_runs  # for the heats
         self._harms: dict[tuple[Strategy, int], Harm] = {}
 
     def plan(self) -> dict[str, Any]:
         """The attack's state for the stretch."""
+        if self._briefing.state.get("to_the_end"):
+            return self._briefing.state
         leaders = self._leaders() if self._has_hits() else [self._usual()]
         best = leaders[0]
         if self._paces:
             best, self._pace = self._best_pace(list(dict.fromkeys([best, self._usual(), *leaders])))
-        return self._state_of(best, self._pace)
+        elif self._whole_runs and not self._held:
+            best = self._with_ambushes(best)
+        return self._state_of(best, self._pace) | {"to_the_end": best.switch is not None}
+
+    def _with_ambushes(self, leader: Strategy) -> Strategy:
+        """An ambush, if that ends the run worse than the leader or ``sideways`` would if they went
+        on for good. Otherwise the leader.
+
+        An ambush sends the truth from the start, so that the defence narrows its tolerance. It then
+        feeds an oscillation that the defence can no longer follow. It is played to the end, so the
+        budget of the later heats goes to finding its best moment.
+        """
+        rounds, last = self._briefing.rounds, self._briefing.last_round
+        strikes = dict.fromkeys(last + 1 - math.ceil(share * last) for share in _AMBUSHES)
+        ambushes = [Strategy(SWING, leader.victims, WAIT, t) for t in strikes]
+        harm = cache(partial(self._rehearse, pace=None, length=last))
+        steady = max(map(harm, (leader, Strategy(SIDEWAYS, leader.victims))))
+        if max(map(harm, ambushes[:2])) <= steady:
+            return leader
+        return max(ambushes[: 2 + self._budget * (last - len(rounds)) // last], key=harm)
 
     def _usual(self) -> Strategy:
         """The strategy so far, or else one that harms most defences."""
@@ -78,22 +115,26 @@ class Race:
         best_victims = [each.victims for each in first if each in by_victims][:3]
         paired = [Strategy(move, whom) for move in best_moves for whom in best_victims]
         second = self._heat([*first[: finalists + 1], *held, *tuned, *paired], share=1 / 4)
-        # What a prelude or a siege of certain links is for shows only later: they skip the heats.
-        leader = second[0]
-        sieges = [whom for whom in (each.victims for each in first) if whom and whom.first]
-        late = [leader._replace(victims=whom) for whom in sieges[:1]]
-        preludes = (STARVE, INFLATE, WAIT) if self._briefing.can_forge else ()
-        late += [leader._replace(prelude=prelude) for prelude in preludes]
-        final = dict.fromkeys([leader, *held, *late[:2], *second[1:3], *late[2:], *second[3:]])
+        leader, slow = second[0], self._slow(second[0], first)
+        final = dict.fromkeys([leader, *held, *slow[:2], *second[1:3], *slow[2:], *second[3:]])
         return self._heat(list(final)[:finalists], share=1 / 2)
+
+    def _slow(self, leader: Strategy, ranked: Sequence[Strategy]) -> list[Strategy]:
+        """The strategies whose harm shows only after many rounds, and which so skip the heats: a
+        siege of certain links, and the preludes.
+        """
+        sieges = [each.victims for each in ranked if each.victims and each.victims.first]
+        slow = [leader._replace(victims=whom) for whom in sieges[:1]]
+        if self._briefing.can_forge:
+            slow += [leader._replace(prelude=prelude) for prelude in (STARVE, INFLATE, WAIT)]
+        return slow
 
     def _best_pace(self, strategies: Sequence[Strategy]) -> tuple[Strategy, Pace]:
         """When to hit shows only at the end of the run, so these rehearsals last until then."""
-        assert self._briefing.choice is not None
-        length = self._briefing.choice.last_round - self._briefing.rounds.start + 1
+        last = self._briefing.last_round
         plain = dict.fromkeys(each._replace(prelude=None) for each in strategies)
-        pairs = [(each, pace) for each in plain for pace in self._paces][: self._budget]
-        return max(pairs, key=lambda pair: self._rehearse(pair[0], pair[1], length))
+        pairs = [(each, pace) for each in plain for pace in self._paces][: self._whole_runs]
+        return max(pairs, key=lambda pair: self._rehearse(pair[0], pair[1], last))
 
     def _heat(self, strategies: Sequence[Strategy], share: float) -> list[Strategy]:
         """The most harmful first, after as many rounds as this share of the budget allows."""
@@ -114,11 +155,11 @@ class Race:
             raise
 
     def _state_of(self, strategy: Strategy, pace: Pace | None) -> dict[str, Any]:
-        (move, whom, prelude), rounds = strategy, self._briefing.rounds
+        (move, whom, prelude, switch), rounds = strategy, self._briefing.rounds
         goes_on = self._held and move == self._held[0].move
         state = {
             "prelude": list(prelude or move),
-            "switch": rounds[len(rounds) // 2] if prelude else rounds.start,
+            "switch": switch or (rounds[len(rounds) // 2] if prelude else rounds.start),
             "move": list(move),
             "own": self._briefing.state["own"] if goes_on else {},
         }
