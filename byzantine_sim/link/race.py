@@ -13,6 +13,7 @@ Harm = tuple[float, ...]
 
 # The last share of the run, in which an ambush strikes. They are tried in this order.
 _AMBUSHES = (0.12, 0.24, 0.06, 0.18, 0.09, 0.15, 0.21, 0.1, 0.14, 0.03, 0.3, 0.075)
+_MARGIN = 2  # by which it must win, since a plan that can change does more than its first move
 _LEAST_FOR_AMBUSH = 12  # a smaller budget is all needed for the heats
 
 
@@ -75,8 +76,8 @@ class Race:
         return self._state_of(best, self._pace) | {"to_the_end": best.switch is not None}
 
     def _with_ambushes(self, leader: Strategy) -> Strategy:
-        """An ambush, if that ends the run worse than the leader or ``sideways`` would if they went
-        on for good. Otherwise the leader.
+        """An ambush, if that ends the run far worse than the leader or ``sideways`` would if they
+        went on for good. Otherwise the leader.
 
         An ambush sends the truth from the start, so that the defence narrows its tolerance. It then
         feeds an oscillation that the defence can no longer follow. It is played to the end, so the
@@ -87,7 +88,7 @@ class Race:
         ambushes = [Strategy(SWING, leader.victims, WAIT, t) for t in strikes]
         harm = cache(partial(self._rehearse, pace=None, length=last))
         steady = max(map(harm, (leader, Strategy(SIDEWAYS, leader.victims))))
-        if max(map(harm, ambushes[:2])) <= steady:
+        if max(map(harm, ambushes[:2]))[0] <= _MARGIN * steady[0]:
             return leader
         return max(ambushes[: 2 + self._budget * (last - len(rounds)) // last], key=harm)
 
