@@ -6,10 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from byzantine_sim.numerics.figures import Figures
 from byzantine_sim.numerics.layers import Layer
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.server.aggregation import Aggregate, Mean, Pipeline, PreStep, Rule
-from byzantine_sim.server.aggregation.stage import Situation
+from byzantine_sim.server.aggregation.stage import Situation, oldest_round
 from byzantine_sim.server.domains import Domain
 from byzantine_sim.server.optimizers import Optimizer, StepContext
 from byzantine_sim.server.repetition import Copies, decoded
@@ -17,7 +18,6 @@ from byzantine_sim.server.root import RootSet
 from byzantine_sim.server.screening import Screening, screen
 from byzantine_sim.server.sharing import Sharing
 from byzantine_sim.server.steps import Step
-from byzantine_sim.stages.figures import Figures
 
 # What screening decided (None: every row passed), and the aggregate (None: no row was left).
 Update: TypeAlias = tuple[Screening | None, Aggregate | None]
@@ -73,6 +73,7 @@ class Master:
         self.x = start
         self.rounds = 0
         self.pipeline = recipe.pipeline()
+        self.situation = Situation()  # of the last aggregate
         self._optimizer_state: dict[str, Any] = {}
         end = len(start[recipe.model])
         self._model_layers = tuple(layer for layer in recipe.layers if layer.slice.stop <= end)
@@ -96,7 +97,7 @@ class Master:
             return self._repeated(rows, workers, authentic, ages)
         screening = screen(rows, workers, len(self.x), authentic, ages, recipe.max_staleness)
         if screening is not None:
-            oldest = 1 if self._staleness is None else max(t - self._staleness, 1)
+            oldest = oldest_round(t, recipe.max_staleness)
             recalled = self.pipeline.recalled(oldest) if len(screening.exposed) else ()
             rows, workers, f = screening.leaves(rows, workers, f, recalled)
             ages = None if ages is None else ages[screening.used]
@@ -127,7 +128,7 @@ class Master:
         self, rows: Array, workers: Array, f: int, ages: Array | None, t: int
     ) -> Aggregate:
         recipe, x, gamma = self.recipe, self.x, self.next_step_size()
-        situation = Situation(x, recipe.root, recipe.layers, self._staleness, ages)
+        situation = self.situation = Situation(x, recipe.root, recipe.layers, self._staleness, ages)
         aggregate = self.pipeline(rows, f, workers, t, recipe.weights(workers), gamma, situation)
         if not aggregate.moves:
             return aggregate

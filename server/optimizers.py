@@ -10,9 +10,9 @@ from typing import Annotated, Any, TypeAlias
 import numpy as np
 from annotated_types import Ge, Gt, Lt
 
+from byzantine_sim.numerics.figures import Figures, record
 from byzantine_sim.numerics.layers import Layer
 from byzantine_sim.numerics.vectors import Array, unit
-from byzantine_sim.stages.figures import Figures, record
 
 Decay: TypeAlias = Annotated[float, Ge(0), Lt(1)]
 

@@ -13,12 +13,12 @@ from byzantine_sim.link.authentication import Direction
 from byzantine_sim.link.budget import Allowance, Budget
 from byzantine_sim.link.fates import DROPPED, Fates, rounds_to_hold
 from byzantine_sim.numerics.blocks import over_columns
+from byzantine_sim.numerics.figures import Figures, record
 from byzantine_sim.numerics.layers import Layer
 from byzantine_sim.numerics.means import average
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.server.domains import Domain
 from byzantine_sim.server.master import Recipe
-from byzantine_sim.stages.figures import Figures, record
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,9 +18,9 @@ from byzantine_sim.link.messages import Answer, Broadcast, Delivery, Flag, Poiso
 from byzantine_sim.link.planned import Planned
 from byzantine_sim.link.tampering import Tamper
 from byzantine_sim.link.threat import Threat
+from byzantine_sim.numerics.figures import Figures
 from byzantine_sim.numerics.means import average
 from byzantine_sim.numerics.vectors import Array, all_finite, read_only
-from byzantine_sim.stages.figures import Figures
 from byzantine_sim.stages.parcel import Parcel
 
 _DIRECTIONS: tuple[Direction, ...] = ("down", "up")

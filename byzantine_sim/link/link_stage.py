@@ -12,8 +12,8 @@ from byzantine_sim.link.authentication import Direction
 from byzantine_sim.link.interception import Interception, Knowledge
 from byzantine_sim.link.link_draws import Draws
 from byzantine_sim.link.messages import Broadcast, Flag, Mark
+from byzantine_sim.numerics.figures import Figures
 from byzantine_sim.numerics.vectors import Array
-from byzantine_sim.stages.figures import Figures
 from byzantine_sim.stages.parcel import Parcel
 from byzantine_sim.stages.sizes import Sizes
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from enum import IntFlag
 from typing import Any
 
+from byzantine_sim.numerics.figures import Figures
 from byzantine_sim.numerics.vectors import Array
-from byzantine_sim.stages.figures import Figures
 from byzantine_sim.stages.parcel import Parcel
 
 

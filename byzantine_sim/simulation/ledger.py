@@ -1,6 +1,7 @@
 """The truth about every round, kept beside the master and out of its sight."""
 
 import bisect
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
@@ -80,6 +81,7 @@ class Ledger:
         ages: Array | None,
         screening: Screening | None,
         aggregate: Aggregate | None,
+        suspected: Sequence[Array],
     ) -> None:
         flags, bad, workers = delivery.flags, delivery.bad, delivery.parcel.workers
         rejected = stale = 0
@@ -103,9 +105,9 @@ class Ledger:
             f, kept = aggregate.f, aggregate.kept
             if kept is not None and self._countable:
                 admitted, self._fates[len(self._flags)] = 0, self._fates_of(workers, bad, kept)
-            for suspected in aggregate.situation.suspected:
+            for doubted in suspected:
                 flags = flags.copy()
-                flags[suspected] |= Mark.DOUBTED.value
+                flags[doubted] |= Mark.DOUBTED.value
             if bad is not None and bad_count and self._countable:
                 if (weights := self._weights(workers)) is None:
                     overrun = bad_count > self._tolerance(len(workers), f)

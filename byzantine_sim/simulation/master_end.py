@@ -10,6 +10,7 @@ import numpy as np
 from byzantine_sim.link.authentication import Keys
 from byzantine_sim.link.messages import Broadcast, Delivery
 from byzantine_sim.numerics.vectors import Array, all_finite
+from byzantine_sim.server.aggregation.stage import Situation
 from byzantine_sim.server.master import Master, Recipe
 from byzantine_sim.simulation.ledger import Ledger, Schedule
 from byzantine_sim.simulation.recorded import Entries, Recorded
@@ -116,10 +117,10 @@ class MasterEnd:
         self._seconds["gradients"] += delivery.gradient_seconds
         self._seconds["attack"] += delivery.attack_seconds
         if not self._rehearsal:
-            if delivery.figures or (aggregate is not None and aggregate.situation.figures):
-                own = {} if aggregate is None else aggregate.situation.figures
-                self._recorded.add(t, delivery.figures, own)
-            self._ledger.record(delivery, ages, screening, aggregate)
+            said = Situation() if aggregate is None else master.situation
+            if delivery.figures or said.figures:
+                self._recorded.add(t, delivery.figures, said.figures)
+            self._ledger.record(delivery, ages, screening, aggregate, said.suspected)
         # Screening would hide an overflow of the honest gradients, and freeze x just short of it.
         if delivery.overflowed or not all_finite(master.x):
             self.status = "diverged"

@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 
 from byzantine_sim.errors import PluginError
+from byzantine_sim.numerics.figures import Figures
 from byzantine_sim.numerics.vectors import Array
-from byzantine_sim.stages.figures import Figures
 
 Entries: TypeAlias = dict[str, list[tuple[int, Array]]]  # by name, each value with its round
 

@@ -16,7 +16,7 @@ from byzantine_sim.scenario.fields import fill
 from byzantine_sim.scenario.reading import read_text
 from byzantine_sim.scenario.sections import CompareSettings
 from byzantine_sim.storage.run_folder import read_summary
-from byzantine_sim.storage.suspicion import Suspicion, suspicion
+from byzantine_sim.storage.suspects import Suspicion, suspicion
 from byzantine_sim.storage.trees import DamagedError
 from byzantine_sim.storage.trial_folder import TrialFolder
 

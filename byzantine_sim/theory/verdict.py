@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 from byzantine_sim.server.optimizers import NSM
 from byzantine_sim.server.steps import InverseTime
 from byzantine_sim.simulation.plan import Plan
-from byzantine_sim.theory import overrun, repetition
+from byzantine_sim.theory import outvoting, overrun
 from byzantine_sim.theory.failure import failure
 from byzantine_sim.theory.theorem import theorem_bound, theorem_gamma
 
@@ -61,7 +61,7 @@ def assess(plan: Plan) -> Assessment:
         )
     if unknown := overrun.why_unknown(plan):
         reason, gamma = f"{reason}; {unknown}", None
-    repeated = repetition.failures(plan)
+    repeated = outvoting.failures(plan)
     return Assessment(
         cos_phi=geometry.cos_phi,
         threshold=geometry.threshold,

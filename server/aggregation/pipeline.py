@@ -20,15 +20,12 @@ class Aggregate(NamedTuple):
         f: The f that was used, which is less than the one asked for if rows were too few.
         kept: For a rule that selects whole rows, the input rows that got in, in ascending order.
         moves: False if the rule asks for no step.
-        situation: It has what the stages recorded, and the workers whose rows they suspected or
-            turned away.
     """
 
     vector: Array
     f: int
     kept: Array | None
-    moves: bool
-    situation: Situation
+    moves: bool = True
 
 
 class Pipeline:
@@ -175,7 +172,7 @@ class Pipeline:
         if kept is not None:
             kept = np.unique(kept)
             situation.suspected.append(_all_but(workers, kept))
-        return Aggregate(vector, usable, kept, first.moves, situation)
+        return Aggregate(vector, usable, kept, first.moves)
 
     def _after_pre_steps(
         self, rows: Array, asked: int, first: Context, situation: Situation
@@ -202,7 +199,7 @@ class Pipeline:
             if last and isinstance(step, Mixing) and isinstance(self._rule, OrderStatistic):
                 # Together, the two never need the mixed rows all at once.
                 vector = self._rule.of_means(step.sources(rows, context), rows, f)
-                return Aggregate(vector, f, None, True, situation)
+                return Aggregate(vector, f, None)
             result = step(rows, context)
             trail.append((context, len(rows), len(result)))
             if step.recalls:
@@ -231,7 +228,7 @@ class Pipeline:
             if (heeded := _trace(kept, trail[judged_from:])) is not None:
                 situation.suspected.append(_all_but(judged, heeded))
             kept = _trace(kept, trail) if judged_from else heeded
-        return Aggregate(vector, f, kept, context.moves, situation)
+        return Aggregate(vector, f, kept, context.moves)
 
     def _rows_in(self, n: int, start: int = 0) -> Iterator[tuple[Stage, int]]:
         """Each stage from ``start`` on, with the number of rows that reach it."""

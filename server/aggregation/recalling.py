@@ -10,8 +10,8 @@ from byzantine_sim.server.aggregation.stage import Context, PreStep
 
 
 class Recalling(PreStep):
-    """Its state has, for each worker, the round in which its newest message was ``sent``, or 0, and
-    the ``weights`` of its row. A worker is left out once that message is too stale.
+    """Its state has, for each worker, the round in which its newest message was ``sent``, or −1,
+    and the ``weights`` of its row. A worker is left out once that message is too stale.
     """
 
     uses_f = False
@@ -42,7 +42,7 @@ class Recalling(PreStep):
 
 def make_room(state: dict[str, Any], workers: int, **firsts: Any) -> None:
     """Give each named array of the state an entry for so many workers. New ones get the value."""
-    for key, first in {"sent": 0, "weights": 0.0, **firsts}.items():
+    for key, first in {"sent": -1, "weights": 0.0, **firsts}.items():
         if len(held := state.get(key, ())) < workers:
             new = np.full((workers - len(held), *np.shape(first)), first)
             state[key] = np.concatenate([held, new]) if len(held) else new

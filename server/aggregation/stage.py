@@ -7,10 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from byzantine_sim.numerics.figures import Figures, record
 from byzantine_sim.numerics.layers import Layer
 from byzantine_sim.numerics.vectors import Array, lent
 from byzantine_sim.server.root import Root, RootSet
-from byzantine_sim.stages.figures import Figures, record
 
 
 @dataclass(slots=True)
@@ -22,9 +22,14 @@ class Situation:
     layers: tuple[Layer, ...] = field(default=(), repr=False)
     max_staleness: int | None = None
     ages: Array | None = None  # of the messages. None if all were sent in this round
-    # What the stages have to say of the round:
+    # What the stages have recorded, and the workers whose rows they suspect or turn away.
     figures: Figures = field(default_factory=dict)
-    suspected: list[Array] = field(default_factory=list)  # workers
+    suspected: list[Array] = field(default_factory=list)
+
+
+def oldest_round(t: int, max_staleness: int | None) -> int:
+    """The earliest round whose messages may be used in round t."""
+    return 0 if max_staleness is None else max(t - max_staleness, 0)
 
 
 class Context:
@@ -93,8 +98,7 @@ class Context:
     @property
     def oldest(self) -> int:
         """The earliest round whose messages are not too stale."""
-        limit = self._situation.max_staleness
-        return 1 if limit is None else max(self.round - limit, 1)
+        return oldest_round(self.round, self._situation.max_staleness)
 
     @property
     def x(self) -> Array:

@@ -84,7 +84,8 @@ def _make_room(state: dict[str, Any], workers: int, rows: Array, t: int) -> None
     if not state:
         state |= {"scale": 0.0, "lengths": np.empty(0), "heard": np.empty(0)}
     if "octaves" not in state:  # also in a checkpoint of version 0.2.0
-        state |= {"octaves": np.zeros(_OCTAVES, np.int64), "sent": (t - 1) * (state["heard"] > 0)}
+        state["octaves"] = np.zeros(_OCTAVES, np.int64)
+        state["sent"] = np.where(state["heard"] > 0, t - 1, -1)
     if workers > len(state["heard"]):
         zeros = np.zeros_like(rows[0])
         make_room(state, workers, estimates=zeros, heard=0.0, shares=_FIRST, travel=0.0)

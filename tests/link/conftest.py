@@ -34,6 +34,7 @@ def view():
             state={} if state is None else state,
             poisoned=read_only(-2 * messages[np.array(hit, bool)]),
             rehearse=lambda forged: x - forged.astype(dtype),
+            probe=lambda forged: messages.mean(axis=0) + forged.mean(axis=0).clip(-1, 1),
         )
 
     return make

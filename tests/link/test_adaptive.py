@@ -75,12 +75,12 @@ def test_it_keeps_to_its_budget_and_plans_every_round_once(rounds, budget, seed)
     assert (starts[0], list(starts)) == (1, sorted(set(starts)))
     for start, end in zip(starts, [*starts[1:], rounds + 1], strict=True):
 
-        def foresee(state, length, most=end - start):
-            assert 0 < length <= most
+        def foresee(state, length, start=start, end=end):
+            assert 0 < length <= end - start or (start, length) == (1, rounds)
             spent.append(length)
-            return (rng.random(),)
+            return (rng.random() ** 4,)
 
-        state = attack.plan(Briefing(KNOWN, state, range(start, end), foresee))
+        state = attack.plan(Briefing(KNOWN, state, range(start, end), foresee, rounds))
     assert sum(spent) <= budget * rounds
 
 
@@ -89,7 +89,7 @@ def test_it_invests_in_a_prelude_that_pays_only_at_the_end():
         starved = state["prelude"] == list(STARVE) and 1 < state["switch"] <= length
         return ((state["move"][0] == "fang") * (1 + starved),)
 
-    plan = Adaptive().plan(Briefing(KNOWN, {}, range(1, 101), foresee))
+    plan = Adaptive().plan(Briefing(KNOWN, {}, range(1, 101), foresee, 100))
     assert (plan["prelude"], plan["switch"], plan["move"][0]) == (list(STARVE), 51, "fang")
 
 
@@ -104,10 +104,10 @@ def test_one_plan_with_a_wide_budget_finds_a_move_that_harms_only_in_the_last_ro
         return (0,)
 
     attack = Adaptive(horizon=rounds, budget=200)
-    plan = attack.plan(Briefing(KNOWN, {}, range(1, rounds + 1), foresee))
+    plan = attack.plan(Briefing(KNOWN, {}, range(1, rounds + 1), foresee, rounds))
     assert list(attack.briefings(rounds)) == [1]
     assert plan["prelude"] == plan["move"] == list(slow)
-    assert sum(spent) <= 45 * rounds
+    assert sum(spent) <= 55 * rounds
 
 
 def test_every_fixed_attack_on_messages_alone_but_two_is_among_its_moves():

@@ -174,7 +174,7 @@ def test_attack_leaves_its_input_alone_and_repeats_itself(view, name, hit, dtype
         results = [ATTACKS[name]()(view(MESSAGES, hit, dtype=dtype)) for _ in range(2)]
     first, second = (r.rows if isinstance(r, Recording) else r for r in results)
     np.testing.assert_array_equal(first, second)
-    assert np.shape(first) in ([()] if name == "drop" else [(2,), (sum(hit), 2)])
+    assert np.shape(first) in ([()] if name in ("drop", "hold") else [(2,), (sum(hit), 2)])
 
 
 @pytest.mark.parametrize("optimizer", ["nsm", "adam"])
