@@ -11,6 +11,7 @@ from byzantine_sim.errors import InputError
 from byzantine_sim.scenario.reading import Scenario, Source, read
 from byzantine_sim.storage.files import to_json, write_text
 from byzantine_sim.studies.breaking_point import BreakingPoint, Metric, Search
+from byzantine_sim.studies.searched_trial import Varied
 
 
 class Breakdown(BreakingPoint):
@@ -33,15 +34,22 @@ def breakdown(
     low: float = 0.0,
     high: float = 1.0,
     out: str | os.PathLike[str] | None = None,
+    vary: Varied | None = None,
 ) -> Breakdown:
-    """Search ``link.p`` from ``low`` to ``high`` for where the scenario stops converging.
+    """Search the setting ``vary`` from ``low`` to ``high`` for where the scenario stops converging.
+
+    ``vary`` is ``"link.p"``, or a limit of the budget: ``"link.budget.per_round"``, ``"total"`` or
+    ``"in_a_row"``, each with or without its prefix. The default is ``link.p`` where chance picks
+    the victims. Where the scope chooses them, it is the first of those limits that the scenario
+    gives, or else ``per_round``. For a budget, ``low`` and ``high`` are whole numbers, and
+    ``high = 1`` stands for the most that the adversary could use.
 
     A trial converges if its ``metric`` reaches ``target``. With no target, it must come a share
     ``progress`` of the way from its start to where the same seed ends unattacked. With ``out``, the
     answer and a figure are written to that folder.
     """
     criterion = {"metric": metric, "target": target, "progress": progress}
-    options = {**criterion, "seeds": seeds, "low": low, "high": high}
+    options = {**criterion, "seeds": seeds, "low": low, "high": high, "vary": vary}
     return find(read(scenario, overrides), options, None if out is None else Path(out))
 
 

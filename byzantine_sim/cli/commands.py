@@ -177,6 +177,14 @@ def predict(scenario: Source, settings: Set = None, as_json: Json = False) -> No
 def breakdown(
     scenario: Source,
     settings: Set = None,
+    vary: Annotated[
+        str | None,
+        typer.Option(
+            metavar="KEY",
+            help="What to search: link.p, or per_round, total or in_a_row of link.budget. "
+            "Default: link.p, or a budget if the scope chooses its victims.",
+        ),
+    ] = None,
     metric: Annotated[Metric | None, typer.Option(help="Default: the first that applies.")] = None,
     target: Annotated[
         float | None, typer.Option(help="Converged means a metric this good. Distance is squared.")
@@ -185,19 +193,22 @@ def breakdown(
         float, typer.Option(help="Or: this share of the progress made with no attack.")
     ] = 0.5,
     seeds: Annotated[int, typer.Option(help="How many seeds to search.")] = 16,
-    low: Annotated[float, typer.Option(help="The least p to try.")] = 0.0,
-    high: Annotated[float, typer.Option(help="The greatest p to try.")] = 1.0,
+    low: Annotated[float, typer.Option(help="The least p or budget to try.")] = 0.0,
+    high: Annotated[
+        float, typer.Option(help="The greatest to try. For a budget, 1 means all that can be used.")
+    ] = 1.0,
     out: Out = None,
     as_json: Json = False,
     address: Address = None,
 ) -> None:
-    """Measure the corruption probability at which a scenario fails."""
+    """Measure the corruption probability or the budget at which a scenario fails."""
     with command(as_json) as terminal:
         from byzantine_sim.cli import runs
         from byzantine_sim.scenario.reading import read
 
         criterion = {"metric": metric.value if metric else None, "target": target}
-        options = {**criterion, "progress": progress, "seeds": seeds, "low": low, "high": high}
+        searched_range = {"vary": vary, "low": low, "high": high}
+        options = {**criterion, "progress": progress, "seeds": seeds, **searched_range}
         searched = read(scenario, _overrides(settings, address))
         folder = out or runs.new_folder(f"{Path(scenario).stem}-breakdown")
         runs.search_and_show(terminal, searched, options, folder)

@@ -14,10 +14,19 @@ from byzantine_sim.report.canvas import BLUE, GREEN, ORANGE, VERMILION, Picture,
 from byzantine_sim.report.scale import Scale, is_linear
 from byzantine_sim.studies.breaking_point import COLUMNS, BreakingPoint, Probe
 from byzantine_sim.studies.judging import FINAL, metric_name
+from byzantine_sim.studies.search_axes import LINK_P
+
+_AXIS_LABELS = {
+    LINK_P: "corruption probability p",
+    "link.budget.per_round": "link.budget.per_round (hits in a round)",
+    "link.budget.total": "link.budget.total (hits in the run)",
+    "link.budget.in_a_row": "link.budget.in_a_row (successive hits on a link)",
+}
+_MOST_DOTS = 30  # beyond so many budgets, a dot for each would hide the line
 
 
 def brackets(probes: Sequence[Probe]) -> Array:
-    """For each seed, the last p at which it converged and the next at which it did not.
+    """For each seed, the last p or budget at which it converged and the next at which it did not.
 
     Both are minus infinity if it never converged, and infinity if it never stopped.
     """
@@ -28,7 +37,7 @@ def brackets(probes: Sequence[Probe]) -> Array:
     for own in by_seed.values():
         low = max((probe.p for probe in own if probe.converged), default=-math.inf)
         high = min((probe.p for probe in own if probe.p > low), default=math.inf)
-        found.append((low, low) if low < 0 else (high, high) if high > 1 else (low, high))
+        found.append((low, low) if low < 0 else (high, high) if math.isinf(high) else (low, high))
     return np.array(found)
 
 
@@ -47,9 +56,22 @@ def _draw_brackets(ax: Axes, ends: Array, highest: float) -> Array:
     return np.asarray(known)
 
 
+def _draw_budgets(ax: Axes, ends: Array, highest: float) -> Array:
+    """Draw the share of seeds that converge at each whole budget, and give the finite ends."""
+    earliest, failing, known = ends[:, 0] + 1, ends[:, 1], ends[np.isfinite(ends)]
+    steps = np.unique([0, highest, *known, *earliest[np.isfinite(earliest)]])
+    least, most = share_converging(earliest, steps), share_converging(failing, steps)
+    ax.fill_between(steps, least, most, step="post", color=BLUE, alpha=0.2, linewidth=0)
+    ax.step(steps, most, where="post", color=BLUE, linewidth=1.8)
+    if highest <= _MOST_DOTS:
+        budgets = np.arange(highest + 1)
+        ax.plot(budgets, share_converging(failing, budgets), "o", color=BLUE, markersize=4)
+    return np.asarray(known)
+
+
 def transition(breakdown: BreakingPoint) -> Picture:
     metric = COLUMNS[breakdown.metric]
-    probes = breakdown.probes
+    probes, of_budget = breakdown.probes, breakdown.varied != LINK_P
     ps, converged = np.array([p.p for p in probes]), np.array([p.converged for p in probes])
     values = np.array([FINAL.worst(metric) if p.value is None else p.value for p in probes])
     figure = canvas.new_figure(canvas.WIDTH, 4.2)
@@ -64,7 +86,14 @@ def transition(breakdown: BreakingPoint) -> Picture:
     left.set_ylabel(f"final {metric_name(metric)}")
     entries: list[tuple[Artist, str]] = [(good, "converged"), (bad, "did not converge")]
 
-    if breakdown.seed_by_seed:
+    if of_budget:
+        known = _draw_budgets(right, brackets(probes), ps.max())
+        how = (
+            f"Bisection over {breakdown.varied} finds each seed's breaking point: the line steps "
+            "at the least budget at which a seed was seen to fail. A blue band covers the budgets "
+            "just below that which were not tried."
+        )
+    elif breakdown.seed_by_seed:
         known = _draw_brackets(right, brackets(probes), ps.max())
         how = (
             "Bisection brackets each seed's breaking point: the line steps at the brackets' "
@@ -82,16 +111,19 @@ def transition(breakdown: BreakingPoint) -> Picture:
     right.yaxis.set_major_formatter(PercentFormatter(1))
 
     predicted = [] if breakdown.predicted is None else [breakdown.predicted]
+    style = ",.0f" if of_budget else ".3g"
     for ax in left, right:
-        ax.set_xlabel("corruption probability p")
+        ax.set_xlabel(_AXIS_LABELS[breakdown.varied])
+        if of_budget:
+            canvas.count_rounds(ax, most=7)  # its ticks are whole numbers
         marks: list[tuple[Artist, str]] = []
         if breakdown.p is not None and breakdown.low is not None and breakdown.high is not None:
             low, high = breakdown.low, breakdown.high
             span = ax.axvspan(low, high, color=ORANGE, alpha=0.18, linewidth=0, zorder=0.6)
             line = ax.axvline(breakdown.p, color="black", linewidth=1.2)
             marks += (
-                (line, f"measured: {breakdown.p:.3g}"),
-                (span, f"interval: {low:.3g} to {high:.3g}"),
+                (line, f"measured: {breakdown.p:{style}}"),
+                (span, f"interval: {low:{style}} to {high:{style}}"),
             )
         for p in predicted:
             line = ax.axvline(p, color=GREEN, linewidth=1.8, linestyle=(0, (4, 2)))
@@ -99,7 +131,12 @@ def transition(breakdown: BreakingPoint) -> Picture:
     if breakdown.p is not None:
         near = [*known, *predicted]
         margin = 0.25 * (max(near) - min(near))
-        right.set_xlim(max(min(near) - margin, 0), min(max(near) + margin, 1))
+        if of_budget:  # show the budgets next to the step, and leave room for the dots at the ends
+            margin = max(margin, 2)
+            first, last = max(min(near) - margin, 0), min(max(near) + margin, ps.max())
+            right.set_xlim(first - 0.04 * (last - first), last + 0.04 * (last - first))
+        else:
+            right.set_xlim(max(min(near) - margin, 0), min(max(near) + margin, 1))
     canvas.legend(figure, entries + marks, loc="outside lower center", ncols=5, handlelength=2)
     caption = (
         f"Left: every trial of the search. Right: the share of seeds that still converge. {how}"
