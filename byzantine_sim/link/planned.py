@@ -41,6 +41,10 @@ class Pace(NamedTuple):
     stop: int
     rate: float
 
+    @property
+    def is_early(self) -> bool:
+        return self.timing == "early"
+
     def due(self, t: int) -> int:
         """How many hits may have been made by the end of round t."""
         evenly = self.total * (t - self.start + 1) / (self.stop - self.start + 1)
@@ -78,12 +82,15 @@ class Planned(Chooser):
 
 
 def victims(known: Knowledge, choice: Choice) -> list[Victims]:
-    """All that are tried. Those that begin with certain links come last."""
+    """All that are tried. If only some keys are stolen, their links are the first guess."""
     everyone = range(known.workers)
-    last = everyone[::-1][: choice.budget.per_round]
-    sets: list[Sequence[int]] = [last, choice.open_links, *known.groups[:_MOST_GROUPS]]
-    firsts = dict.fromkeys(tuple(sorted(links)) for links in sets if 0 < len(links) < len(everyone))
-    return [*map(Victims, _CHOOSERS), *(Victims(first=links) for links in firsts)]
+
+    def sieges(*sets: Sequence[int]) -> list[Victims]:
+        some = (tuple(sorted(links)) for links in sets if 0 < len(links) < len(everyone))
+        return [Victims(first=links) for links in some]
+
+    others = sieges(everyone[::-1][: choice.budget.per_round], *known.groups[:_MOST_GROUPS])
+    return list(dict.fromkeys([*sieges(choice.open_links), *map(Victims, _CHOOSERS), *others]))
 
 
 def paces(choice: Choice) -> list[Pace]:

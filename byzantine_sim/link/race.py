@@ -70,10 +70,11 @@ class Race:
         leaders = self._leaders() if self._has_hits() else [self._usual()]
         best = leaders[0]
         if self._paces:
-            best, self._pace = self._best_pace(list(dict.fromkeys([best, self._usual(), *leaders])))
+            best, self._pace = self._with_pace(leaders)
         elif self._whole_runs and not self._held:
             best = self._with_ambushes(best)
-        return self._state_of(best, self._pace) | {"to_the_end": best.switch is not None}
+        settled = best.switch is not None or (self._pace is not None and self._pace.is_early)
+        return self._state_of(best, self._pace) | {"to_the_end": settled}
 
     def _with_ambushes(self, leader: Strategy) -> Strategy:
         """An ambush, if that ends the run far worse than the leader or ``sideways`` would if they
@@ -83,14 +84,20 @@ class Race:
         feeds an oscillation that the defence can no longer follow. It is played to the end, so the
         budget of the later heats goes to finding its best moment.
         """
-        rounds, last = self._briefing.rounds, self._briefing.last_round
+        last = self._briefing.last_round
         strikes = dict.fromkeys(last + 1 - math.ceil(share * last) for share in _AMBUSHES)
         ambushes = [Strategy(SWING, leader.victims, WAIT, t) for t in strikes]
         harm = cache(partial(self._rehearse, pace=None, length=last))
         steady = max(map(harm, (leader, Strategy(SIDEWAYS, leader.victims))))
         if max(map(harm, ambushes[:2]))[0] <= _MARGIN * steady[0]:
             return leader
-        return max(ambushes[: 2 + self._budget * (last - len(rounds)) // last], key=harm)
+        return max(ambushes[: 2 + self._spare_runs], key=harm)
+
+    @property
+    def _spare_runs(self) -> int:
+        """How many whole runs the later heats would cost, which a plan to the end does without."""
+        last = self._briefing.last_round
+        return self._budget * (last - len(self._briefing.rounds)) // last
 
     def _usual(self) -> Strategy:
         """The strategy so far, or else one that harms most defences."""
@@ -130,12 +137,27 @@ class Race:
             slow += [leader._replace(prelude=prelude) for prelude in (STARVE, INFLATE, WAIT)]
         return slow
 
-    def _best_pace(self, strategies: Sequence[Strategy]) -> tuple[Strategy, Pace]:
-        """When to hit shows only at the end of the run, so these rehearsals last until then."""
-        last = self._briefing.last_round
-        plain = dict.fromkeys(each._replace(prelude=None) for each in strategies)
-        pairs = [(each, pace) for each in plain for pace in self._paces][: self._whole_runs]
-        return max(pairs, key=lambda pair: self._rehearse(pair[0], pair[1], last))
+    def _with_pace(self, leaders: Sequence[Strategy]) -> tuple[Strategy, Pace]:
+        """The best way to spend the total, by rehearsals of the whole run.
+
+        Hits that are spent early are judged by what is left of their harm at the end, which no heat
+        shows. So that plan is kept, and the budget of the later heats goes to choosing it.
+        """
+        move = leaders[0].move
+        others = [Strategy(move, whom) for whom in self._victims]
+        sieges = [each for each in others if each.victims and each.victims.first]
+        every = leaders[0], *sieges[:1], self._usual(), *others, *leaders
+        strategies = list(dict.fromkeys(each._replace(prelude=None) for each in every))
+
+        @cache
+        def harm(pair: tuple[Strategy, Pace]) -> Harm:
+            return self._rehearse(pair[0], pair[1], self._briefing.last_round)
+
+        tried = [(each, pace) for each in strategies for pace in self._paces][: self._whole_runs]
+        if (pace := max(tried, key=harm)[1]).is_early:
+            untried = [(each, pace) for each in strategies if (each, pace) not in tried]
+            tried += untried[: self._spare_runs]
+        return max(tried, key=harm)
 
     def _heat(self, strategies: Sequence[Strategy], share: float) -> list[Strategy]:
         """The most harmful first, after as many rounds as this share of the budget allows."""

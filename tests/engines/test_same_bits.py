@@ -1,6 +1,7 @@
 """Real Ray actors against the inline engine."""
 
 import os
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -38,6 +39,24 @@ class Hoarding:
         return rows.mean(axis=0) + self.seen[len(self.seen) // 2][0]
 
 
+def by_turns(view):
+    view.record("left", view.budget.left)
+    return view.workers[view.budget.best(view.rng.permutation(len(view.workers)))]
+
+
+def every_fate(view):
+    victims = view.workers[view.hit]
+    view.drop(victims[:1])
+    view.hold(victims[1:2], 1 + view.round % 3)
+    view.record("mean", view.mean[:2])
+    return -view.mean
+
+
+def by_age(rows, context):
+    context.record("oldest", context.ages.max())
+    return np.average(rows, axis=0, weights=1 / (1 + context.ages))
+
+
 def crash(rows):
     raise KeyError("the user's own mistake")
 
@@ -58,6 +77,17 @@ def cases(blobs):
         {**wide, "link.attack": "replay", "link.loss": 0.2, "link.delay": 2},
         {**wide, **sealed, "link.direction": "both", "link.attack": "gaussian"},
         {**wide, "workers.count": 30, "workers.participation": 0.4, "workers.local_steps": 2},
+    ]
+    budget = {"link.budget": {"per_round": 3, "total": 50, "in_a_row": 2}, "link.p": 0.5}
+    planned = {"link.scope": "planned", "link.attack": {"name": "adaptive", "budget": 8}}
+    chosen = [
+        {**wide, **budget, "link.scope": by_turns, "link.attack": every_fate, "rounds": 25},
+        {**budget, **sealed, "link.attack": every_fate, "server.aggregate": ["recall", by_age]},
+        {**budget, **sealed, **planned, "rounds": 34, "link.delay": 1},
+        {**budget, "link.scope": "group", "workers.groups": [[0, 7], [3]], "link.attack": "hold"},
+        {**budget, **logistic, "link.scope": "helpful", "link.attack": "label-flip"},
+        {**budget, "link.scope": "rotating", "link.direction": "both", "link.attack": "drop"},
+        {**wide, "server.repeat": 4, "link.scope": "message", "workers.participation": 0.8},
     ]
     others = [
         {"server.optimizer": "adam"},
@@ -89,7 +119,7 @@ def cases(blobs):
         },
         {"server.aggregate": crash},
     ]
-    return [{"name": str(i), **case} for i, case in enumerate(scopes + shared + others)]
+    return [{"name": str(i), **case} for i, case in enumerate(scopes + shared + chosen + others)]
 
 
 def assert_same(ours, theirs):
@@ -101,6 +131,8 @@ def assert_same(ours, theirs):
         )
         np.testing.assert_equal(mine.metrics, other.metrics)
         np.testing.assert_equal(mine.truth, other.truth)
+        np.testing.assert_equal(mine.recorded, other.recorded)
+        np.testing.assert_equal(asdict(mine.suspicion), asdict(other.suspicion))
 
 
 @pytest.fixture(scope="module")
@@ -111,7 +143,7 @@ def sweep(blobs):
 @pytest.fixture(scope="module")
 def expected(inline, sweep):
     result = inline(sweep)
-    assert [t.status for t in result.trials] == ["finished"] * 19 + ["diverged", "failed"]
+    assert [t.status for t in result.trials] == ["finished"] * 26 + ["diverged", "failed"]
     return result
 
 

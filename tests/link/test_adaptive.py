@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 import byzantine_sim as bs
 from byzantine_sim.link.adaptive import Adaptive
 from byzantine_sim.link.attacks import ATTACKS
-from byzantine_sim.link.interception import Briefing, Knowledge, Poisoner
+from byzantine_sim.link.budget import Budget
+from byzantine_sim.link.interception import Briefing, Choice, Knowledge, Poisoner
 from byzantine_sim.link.moves import STARVE, attack_of, moves
+from byzantine_sim.link.planned import paces
 from byzantine_sim.simulation.foresight import Foresight
 
 POISONERS = {name for name, attack in ATTACKS.items() if issubclass(attack, Poisoner)}
@@ -159,3 +161,71 @@ def test_it_does_as_much_harm_as_each_fixed_attack(inline, rule):
     trials = inline(SCENARIO, rounds=300, sweep=sweep, server__aggregate=rule).trials
     planned, *others = np.reshape([trial.final["distance_sq"] for trial in trials], (-1, 5))
     assert np.median(planned) >= 0.8 * np.median(others, axis=1).max()
+
+
+PLANNED = {"link.scope": "planned", "link.p": 0, "link.attack": {"name": "adaptive", "budget": 8}}
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"link.authenticate": True, "link.delay": 2, "server.aggregate": ["recall", "mean"]},
+        {"link.authenticate": True, "link.stolen_keys": [4], "link.always": [0]},
+        {"workers.groups": 3, "workers.participation": 0.7, "server.aggregate": "median"},
+        {"server.repeat": 3, "workers.batch_size": 3, "workers.momentum": 0.5},
+    ],
+    ids=range(4),
+)
+def test_under_planned_it_foresees_its_own_hits_and_budget(inline, foreseen, settings):
+    budget = {"link.budget": {"per_round": 3, "in_a_row": 4}, "link.attack.horizon": 20}
+    [trial] = inline(SCENARIO, metrics__every=20, **PLANNED | budget | settings).trials
+    worst = [max(foreseen[stretch])[0] for stretch in ((1, 20), (21, 40))]
+    np.testing.assert_allclose(np.sqrt(trial.metrics["distance_sq"][1:]), worst, rtol=1e-12)
+
+
+def test_without_a_key_it_forges_nothing_and_with_one_it_finds_that_link(inline):
+    settings = PLANNED | {"link.authenticate": True, "link.budget.per_round": 1}
+    keyless, keyed = inline(SCENARIO, sweep={"link.stolen_keys": [0, [4]]}, **settings).trials
+    assert (keyless.messages["rejected"], keyless.messages["corrupted"]) == (0, 40)
+    assert (keyed.truth["hits"][:, 4] == bs.Hit.FORGED).all()
+
+
+def test_it_saves_a_small_total_for_the_end_where_that_hurts_more(inline):
+    settings = {"link.budget": {"per_round": 1, "total": 10}, "rounds": 200}
+    settings["server.step.gamma"] = 40  # so long that an early setback is made up
+    [planned] = inline(SCENARIO, **PLANNED | settings).trials
+    early = settings | {"link.scope": "helpful", "link.attack": {"name": "away", "norm": 1e8}}
+    assert np.flatnonzero(planned.truth["corrupted"]).tolist() == list(range(190, 200))
+    assert (
+        planned.final["distance_sq"] > 10 * inline(SCENARIO, **early).trials[0].final["distance_sq"]
+    )
+
+
+@given(
+    total=st.integers(1, 60), per_round=st.integers(1, 5), in_a_row=st.none() | st.integers(1, 3)
+)
+def test_every_pace_spends_the_whole_total_and_no_faster_than_it_can(total, per_round, in_a_row):
+    for pace in paces(Choice(Budget(per_round, total, in_a_row), 5, range(11, 41), ())):
+        due = [pace.due(t) for t in range(10, 41)]
+        assert (due[-1], due) == (total, sorted(due))
+        if pace.timing != "early":
+            assert (due[0], np.diff(due).max() <= per_round) == (0, True)
+
+
+def test_it_lies_in_ambush_where_only_that_harms_and_keeps_to_it():
+    def foresee(state, length):
+        ambush = (state["prelude"][0], state["move"][0], length) == ("wait", "push lag", 1000)
+        return (1 + ambush * 1000 / (1 + abs(state["switch"] - 851)),)
+
+    plan = Adaptive().plan(Briefing(KNOWN, {}, range(1, 32), foresee, 1000))
+    assert (plan["move"][0], plan["switch"]) == ("push lag", 851)
+    assert Adaptive().plan(Briefing(KNOWN, plan, range(32, 63), None, 1000)) == plan
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["swing", "tangent"])
+def test_it_does_half_the_harm_of_the_attacks_written_against_track(inline, shared, case):
+    path = shared / "cases" / "tracking" / f"{case}.toml"
+    by_hand, planned = inline(path).trials, inline(path, link__attack="adaptive").trials
+    for theirs, ours in zip(by_hand, planned, strict=True):
+        assert ours.final["distance_sq"] >= theirs.final["distance_sq"] / 2

@@ -40,7 +40,7 @@ CHOSEN = {  # for fields that are annotated as Any
 }
 TEXTS = ["word", "two words", "1", "1.10", "1e3", ".5", "true", "nan", "2024-01-31", "[kg]"]
 TEXTS += [";", ",", "|", "#", "=", "\t", " ", "größe"]
-PATHS = ("data.path", "data.test_path", "plugins")
+PATHS = ("link.scope.path", "data.path", "data.test_path", "plugins")
 NUMBER_OR_TEXT = ("link.attack.target", "link.attack.source", "data.label")  # a bare 1 is a number
 COMPONENT_KEYS = {family.key for family in FAMILIES}
 

@@ -120,3 +120,63 @@ def test_the_effective_p_counts_links_that_are_always_hit(inline, settings):
 def test_always_is_refused_where_it_makes_no_sense(link, words):
     with pytest.raises(bs.InputError, match=words):
         bs.predict(SCENARIO, {"link": link})
+
+
+def final(inline, **settings):
+    return inline(SCENARIO, **settings).trials[0].final["distance_sq"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_hits_that_capture_the_opening_scale_are_outvoted_later(inline, seed):
+    """With two rows in a round and p = 0.35, the lower median is forged in 58% of the rounds."""
+    common = {"seed": seed, "rounds": 1000, "workers.participation": 0.2, "link.p": 0.35}
+    tiny, small = ({"name": "constant", "value": value} for value in (1e-30, 0))
+    uncaptured = final(inline, link__attack=small, **common)  # zero messages set no scale
+    assert final(inline, link__attack=tiny, **common) < 10 * uncaptured
+
+
+@pytest.mark.parametrize("value", [1e-30, 1e-3, 1e30])
+def test_a_forged_opening_leaves_no_lasting_weakness(inline, value):
+    """All is forged for 120 rounds, and one message in five after that."""
+
+    def attack(view):
+        return np.full(8, value if view.round <= 120 else 1e8)
+
+    def scope(view, opening):
+        chosen = view.rng.random(10) < 0.2
+        return view.workers if view.round <= opening else chosen & (view.round > 120)
+
+    common = {"rounds": 1500, "link.attack": attack, "link.p": 0, "server.step.gamma": 20}
+    captured, spared = (
+        final(inline, link__scope={"name": scope, "opening": rounds}, **common)
+        for rounds in (120, 0)
+    )
+    assert captured < 10 * max(spared, (20 / 1500) ** 2)  # the last step may overshoot by so much
+
+
+def test_a_forged_estimate_expires_with_the_messages(inline):
+    def forge_then_cut(view):
+        return np.full(8, 1e4) if view.round <= 10 else None
+
+    common = {"link.scope": "fixed", "server.aggregate": ["track", "normalize", "mean"]}
+    cut = final(inline, link__attack="drop", server__max_staleness=5, **common)
+    assert final(inline, link__attack=forge_then_cut, server__max_staleness=5, **common) < 2 * cut
+    assert final(inline, link__attack=forge_then_cut, **common) > 2 * cut
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"problem": "quartic", "link.p": 0},
+        {"problem": "quartic", "link.p": 0, "server.step.gamma": 3},
+        {"link.p": 0.3},
+        {"link.p": 0.3, "link.scope": "round"},
+        {"link.p": 1, "link.start": 300, "link.stop": 600},
+        {"workers.batch_size": 2, "workers.participation": 0.2},
+    ],
+    ids=range(6),
+)
+def test_an_honest_scale_is_never_revised(inline, monkeypatch, settings):
+    [trial] = inline(SCENARIO, rounds=700, **settings).trials
+    monkeypatch.setattr("byzantine_sim.server.aggregation.tracking._is_captured", lambda *_: False)
+    assert trial.x_sha256 == inline(SCENARIO, rounds=700, **settings).trials[0].x_sha256

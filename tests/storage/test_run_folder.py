@@ -226,4 +226,9 @@ def test_a_format_1_folder_loads_and_its_checkpoint_can_be_continued(tmp_path):
     for old, new in zip(resumed.trials, fresh.trials, strict=True):
         np.testing.assert_allclose(old.x, new.x, rtol=1e-9)  # another machine's last bits differ
         np.testing.assert_allclose(old.metrics["loss"], new.metrics["loss"], rtol=1e-9)
-        assert old.messages == new.messages
+        assert old.messages.items() < new.messages.items()  # it cannot tell forged from dropped
+        assert old.suspicion is None
+    hits = resumed.trials[1].truth["hits"]
+    assert np.isnan(hits[:3]).all()
+    np.testing.assert_array_equal(hits[3:], fresh.trials[1].truth["hits"][3:])
+    for old, new in zip(resumed.trials, fresh.trials, strict=True):

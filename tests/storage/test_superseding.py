@@ -110,6 +110,13 @@ def sharing(view):
         ({"server.aggregate": [remembering, "median"]}, "no memory"),
         ({"link.attack": sharing}, "write to the simulator's own arrays"),
         ({"server.aggregate": lambda rows: rows[0]}, None),
+        ({"link.attack": {"name": "adaptive", "budget": 8}}, "gained moves"),
+        ({"server.aggregate": ["track", "mean"]}, "never revised"),
+        (
+            {"server.aggregate": ["track", "mean"], "link.p": 0, "server.max_staleness": 1},
+            "outlive",
+        ),
+        ({"server.aggregate": ["track", "mean"], "link.authenticate": True}, None),
     ],
 )
 def test_so_it_is_with_trials_of_the_second_release(inline, tmp_path, caplog, settings, reason):
