@@ -231,4 +231,3 @@ def test_a_format_1_folder_loads_and_its_checkpoint_can_be_continued(tmp_path):
     hits = resumed.trials[1].truth["hits"]
     assert np.isnan(hits[:3]).all()
     np.testing.assert_array_equal(hits[3:], fresh.trials[1].truth["hits"][3:])
-    for old, new in zip(resumed.trials, fresh.trials, strict=True):
