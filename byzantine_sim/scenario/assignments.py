@@ -9,6 +9,7 @@ from byzantine_sim.scenario.components import FAMILIES
 from byzantine_sim.scenario.depth import TOO_DEEP, DepthError, shallow_toml
 from byzantine_sim.scenario.fields import annotations, is_text, options
 from byzantine_sim.scenario.sections import Settings
+from byzantine_sim.scenario.sweep import CASES
 
 _NOT_TOML = (
     "is not TOML. Quote the words in a list or table, as in "
@@ -52,7 +53,7 @@ def _toml_value(text: str) -> Any:
 
 
 def _takes_text(key: str) -> bool:
-    if key == "case":
+    if key in CASES:
         return True
     table, _, name = key.rpartition(".")
     sections = options(annotations(Settings).get(table)) if table else [Settings]

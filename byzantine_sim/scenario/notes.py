@@ -10,6 +10,7 @@ from byzantine_sim.scenario.fields import shown
 from byzantine_sim.scenario.learning import Task
 from byzantine_sim.scenario.nesting import Table
 from byzantine_sim.scenario.sections import ROOT_SAMPLES, LinkSettings, Settings
+from byzantine_sim.scenario.sweep import CASES
 from byzantine_sim.simulation.goal import Goal
 from byzantine_sim.simulation.master_end import MasterSpec
 from byzantine_sim.simulation.worker_end import WorkerSpec
@@ -31,7 +32,7 @@ def notes(
     count, exposed = master.workers, threat.scope.exposed_links(master.workers)
 
     def unswept(key: str) -> bool:
-        return key not in swept and "case" not in swept
+        return swept.keys().isdisjoint([key, *CASES])
 
     idle = not (scope.hits_any or scope.budget.is_empty) and unswept("link.p")
     if idle and scope.chooser is not None:

@@ -47,8 +47,8 @@ class Scenario:
             if key.startswith("sweep."):
                 axis = key.removeprefix("sweep.").strip("\"'")
                 table = {**table, "sweep": {**table["sweep"], **sweep.dotted({axis: value})}}
-            elif key == "case":
-                table = {**table, "sweep": sweep.only_case(table["sweep"], value)}
+            elif key in sweep.CASES:
+                table = {**table, "sweep": sweep.only_case(table["sweep"], key, value)}
             elif key.startswith("compare.grid."):
                 axis = key.removeprefix("compare.grid.").strip("\"'")
                 table = with_value(table, "compare.grid", grid_with(table, axis, value))
@@ -165,7 +165,9 @@ def _anchored(key: str, value: Any, folder: Path) -> Any:
         return {name: _anchored(f"{key}.{name}", item, folder) for name, item in value.items()}
     if isinstance(value, list) and not key.startswith("data"):
         return [_anchored(key, item, folder) for item in value]
-    setting = key.replace('"', "").removeprefix("sweep.").removeprefix("case.")
+    setting = key.replace('"', "").removeprefix("sweep.")
+    for axis in sweep.CASES:
+        setting = setting.removeprefix(f"{axis}.")
     if isinstance(value, str) and setting in _PATHS:
         return os.path.normpath(folder / Path(value).expanduser())
     return value

@@ -16,6 +16,8 @@ from byzantine_sim.scenario.fields import shown
 from byzantine_sim.scenario.nesting import LIVE, Table, covers, overlap, with_value, writable
 
 _RANGE_KEYS = {"from", "to", "step", "count"}
+# The axes whose values are named sets of settings. Methods are ranked within each condition.
+CASES = ("case", "condition")
 _FIXED = ("compare", "engine", "sweep", "plugins", "title")
 
 
@@ -54,7 +56,7 @@ def without(sweep: Table, key: str, value: Any) -> Table:
 
     rest: Table = {}
     for axis, values in sweep.items():
-        if axis == "case":
+        if axis in CASES:
             rest[axis] = [fixed_case(_case(case)) for case in axis_values(axis, values)]
         elif covers(axis, key) and axis != key:
             rest[axis] = [fixed(axis, item) for item in axis_values(axis, values)]
@@ -63,11 +65,11 @@ def without(sweep: Table, key: str, value: Any) -> Table:
     return rest
 
 
-def only_case(sweep: Table, name: Any) -> Table:
-    cases = {_case(case)["name"]: case for case in axis_values("case", sweep.get("case"))}
+def only_case(sweep: Table, axis: str, name: Any) -> Table:
+    cases = {_case(case)["name"]: case for case in axis_values(axis, sweep.get(axis))}
     if str(name) not in cases:
-        raise InputError(f"there is no case {shown(name)}. {suggestion(str(name), cases)}")
-    return {**sweep, "case": [cases[str(name)]]}
+        raise InputError(f"there is no {axis} {shown(name)}. {suggestion(str(name), cases)}")
+    return {**sweep, axis: [cases[str(name)]]}
 
 
 def variants(table: Table) -> Iterator[Variant]:
@@ -80,11 +82,10 @@ def variants(table: Table) -> Iterator[Variant]:
     for picks in itertools.product(*(range(len(values)) for values in axes.values())):
         chosen = dict(zip(axes, picks, strict=True))
         changes = {axis: axes[axis][i] for axis, i in chosen.items()}
-        if "case" in changes:
-            case = _case(changes.pop("case"))
+        for axis, case in [(axis, _case(changes.pop(axis))) for axis in CASES if axis in changes]:
             del case["name"]
             if clash := case.keys() & changes.keys():
-                raise InputError(f"sweep: {min(clash)} is set by a case and is swept too.")
+                raise InputError(f"sweep: {min(clash)} is set by a {axis} and is swept too.")
             changes |= case
         yield Variant({axis: labels[axis][i] for axis, i in chosen.items()}, varied(base, changes))
 
@@ -100,7 +101,7 @@ def varied(table: Table, changes: Table, name: str = "sweep") -> Table:
 def labels_of(axis: str, values: Sequence[Any], name: str = "sweep") -> list[Any]:
     """The values as JSON can hold them. Results are grouped by these, so no two may be equal."""
     labels = [
-        _case(value)["name"] if axis == "case" else _label(writable(value)) for value in values
+        _case(value)["name"] if axis in CASES else _label(writable(value)) for value in values
     ]
     counts = Counter(map(repr, labels))
     for i, label in enumerate(labels):

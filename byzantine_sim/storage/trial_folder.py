@@ -26,6 +26,7 @@ log = logging.getLogger("byzantine_sim")
 
 _MESSAGES = ("sent", "corrupted", "rejected", "lost", "stale")
 _HITS = ("forged", "dropped", "held")  # which versions up to 0.2.0 did not count
+_LABELS = ("trial", "seed", "case", "condition", "rounds", "role", "in_table")  # in the CSV files
 _ROUNDS = ("f_exceeded", "overrun")
 COLUMNS = ("round", *of_kind("general"), *BESIDE_SCORES)
 
@@ -41,16 +42,7 @@ def column(part: dict[str, Array], key: str, shape: tuple[int, ...] = ()) -> Arr
 
 def _beside_scores(history: History) -> dict[str, Array]:
     """The numbers that plug-ins recorded, under names that no other column of metrics.csv has."""
-    taken = {
-        *history.metrics,
-        *BESIDE_SCORES,
-        "trial",
-        "seed",
-        "case",
-        "rounds",
-        "role",
-        "in_table",
-    }
+    taken = {*history.metrics, *BESIDE_SCORES, *_LABELS}
     numbers = {name: values for name, values in history.recorded.items() if values.ndim == 1}
     return {f"{name}_recorded" if name in taken else name: each for name, each in numbers.items()}
 

@@ -45,7 +45,7 @@ def defence_keys(among: Sequence[Group]) -> list[str]:
 
 def is_condition(key: str) -> bool:
     """A method cannot choose how it is hit, so it competes only with those that are hit alike."""
-    return key.startswith("link.") and key != "link.authenticate"
+    return key == "condition" or (key.startswith("link.") and key != "link.authenticate")
 
 
 @once_per_run

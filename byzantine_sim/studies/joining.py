@@ -8,6 +8,7 @@ from typing import Any
 from byzantine_sim.errors import InputError
 from byzantine_sim.scenario.fields import shown
 from byzantine_sim.scenario.nesting import Table, covers, with_value
+from byzantine_sim.scenario.sweep import CASES
 from byzantine_sim.storage.records import R, RunRecord, Trial, record_of, relabelled
 from byzantine_sim.studies.groups import ATTACK
 from byzantine_sim.studies.judging import ENDED
@@ -122,14 +123,18 @@ def _placed(trial: Trial, part: RunRecord, keys: Sequence[str], tuned: Sequence[
 
 def _value(trial: Trial, part: RunRecord, key: str, swept: Sequence[str]) -> Any:
     """What the trial's scenario has for a key that it does not sweep."""
-    if key == "case":
+    if key in CASES:
         return ""
-    cases = part.scenario.get("sweep", {}).get("case", ())
-    case: Table = next((each for each in cases if each["name"] == trial.settings.get("case")), {})
+    cases = [
+        _nested(each)
+        for axis in CASES
+        for each in part.scenario.get("sweep", {}).get(axis, ())
+        if each["name"] == trial.settings.get(axis)
+    ]
     inner = [
         other.removeprefix(f"{key}.") for other in swept if other != key and covers(key, other)
     ]
-    for table in _nested(case), _nested(trial.settings), part.scenario:
+    for table in *cases, _nested(trial.settings), part.scenario:
         value: Any = table
         for name in key.split("."):
             value = value.get(name) if isinstance(value, dict) else None

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 
+import byzantine_sim as bs
 from byzantine_sim.studies.comparison import groups, main_metric, ranking
 from byzantine_sim.studies.fairness import warnings
 from byzantine_sim.studies.headline import headline
@@ -133,3 +134,25 @@ def test_attacks_alone_are_no_tournament(tiny):
 def test_the_answer_needs_no_matplotlib():
     code = "import sys, byzantine_sim.studies.headline; assert 'matplotlib' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_cases_are_ranked_within_each_named_condition(tiny, tmp_path):
+    sweep = {
+        "condition": [
+            {"name": "open", "link": {"scope": "message", "p": 0.2}},
+            {"name": "keys", "link.authenticate": True, "workers.batch_size": 5},
+        ],
+        "case": [{"name": "plain"}, {"name": "robust", "server.aggregate": "median"}],
+        "link.attack": [{"name": "away", "norm": 1e8}],
+    }
+    result = tiny(sweep, tmp_path, compare__control=True)
+    rows = result.summary["comparison"]["table"]
+    assert [row["condition"] for row in rows] == ["open", "open", "keys", "keys"]
+    assert rows[0]["case"] == "robust"
+    alone = tiny(
+        link__authenticate=True, workers__batch_size=5, link__attack=sweep["link.attack"][0]
+    )
+    [picked] = tiny(sweep, condition="keys", case="plain").trials
+    assert picked.x_sha256 == result.trials[2].x_sha256 == alone.trials[0].x_sha256
+    with pytest.raises(bs.InputError, match="aggregate is set by a condition and is swept"):
+        tiny(sweep | {"condition": [{"name": "a", "server.aggregate": "cge"}]})
