@@ -73,7 +73,7 @@ class Account:
             state.update(round=0, total=0, run=np.zeros(self._links, int))
             state.update(last_used=np.zeros(self._links, int), last_hit=np.zeros(self._links, int))
         if state["round"] != t:
-            state.update(round=t, this_round=0)
+            state.update(round=t, this_round=0, chosen=0)
         # A link's run of hits ends with a round in which it is used, and hit in neither direction.
         first_use = workers[state["last_used"][workers] < t]
         spared = state["last_hit"][first_use] < state["last_used"][first_use]

@@ -71,9 +71,7 @@ class Choose(LinkStage):
         drawn = self._drawn(t, state) if scope.chooser is None else None
         if not (self._hits_any and scope.is_on(t) and len(workers)):
             return None
-        asked = self._known.workers if now.broadcast.asked is None else len(now.broadcast.asked)
-        budget = replace(scope.budget, per_round=scope.most_in_a_round(asked))
-        account = Account(budget, self._known.workers, now.spent)
+        account = Account(scope.budget, self._known.workers, now.spent)
         view = now.view(self._known, self._direction, parcel, None, state.setdefault("own", {}))
         view.role, view.allowance = "scope", account.open(t, workers)
         hit = view.hit
@@ -82,7 +80,13 @@ class Choose(LinkStage):
             hit[rows], view.allowance = True, view.budget.after(rows)
         if scope.chooser is not None:
             view.server_state = now.broadcast.server_state
+            asked = self._known.workers if now.broadcast.asked is None else len(now.broadcast.asked)
+            if (most := scope.most_chosen(asked)) is not None:
+                left = min(view.budget.left, most - now.spent["chosen"])
+                view.allowance = replace(view.budget, left=left)
+            before = np.count_nonzero(hit)
             hit[scope.chooser(view)] = True
+            now.spent["chosen"] += int(np.count_nonzero(hit) - before)
         elif drawn is not None:
             hit[at_random(view, np.flatnonzero(drawn[workers]))] = True
         account.spend(t, workers[hit], scope.name)

@@ -112,6 +112,12 @@ class Scope:
             numbers[list(links)] = number
         return numbers
 
+    def most_chosen(self, asked: int) -> int | None:
+        """How many messages p lets the chooser hit in a round, beside those of ``always``."""
+        if self.chooser is None or not self.chooser.insatiable:
+            return None
+        return None if self.p == 0 and self.budget.limits else round(self.p * asked)
+
     def most_in_a_round(self, asked: int) -> int | None:
         """The limit on a round's hits. For a chooser that never has enough, p is a share that
         limits them too: 0.2 of 20 messages is 4.
