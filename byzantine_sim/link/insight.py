@@ -8,6 +8,7 @@ import numpy as np
 from byzantine_sim.link.interception import Interception
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.server.aggregation.distances import lengths
+from byzantine_sim.server.aggregation.recalling import Recall
 from byzantine_sim.server.aggregation.stage import Expectation
 
 
@@ -33,6 +34,15 @@ def expected(view: Interception) -> Expectation:
     centres = np.broadcast_to(memory, (n, d))[view.workers]
     radius = np.median(lengths(view.messages - centres))
     return Expectation(centres, np.full(len(centres), radius))
+
+
+def remembered(view: Interception) -> Array:
+    """For each message, what the server remembers of its link."""
+    states = view.server_state["pipeline"] if view.server_state else []
+    for stage, state in zip(view.server.stages, states, strict=False):
+        if isinstance(stage, Recall) and state:
+            return _rows(state["latest"], view.workers)
+    return expected(view).centres
 
 
 def _rows(by_worker: Array, links: Array) -> Array:
