@@ -40,7 +40,7 @@ def automatic_f(
             return fixed  # a rule that cannot serve so many is then refused
         return _seldom_exceeded(workers, rows, fixed, 0, 0.0, most)
     if not pipeline.uses_f:
-        most = min(most, pipeline.tolerance(sampled, 0))
+        most = min(most, pipeline.tolerance(rows, 0))
     if scope.chooser is not None:  # for all we know, it hits all that it can
         at_once, forgeable = scope.chooser.most_at_once, threat.forgeable_links(workers).sum()
         limits = most, int(forgeable), scope.budget.total, at_once and at_once + fixed
