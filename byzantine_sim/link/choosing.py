@@ -76,7 +76,7 @@ class Choose(LinkStage):
         view.role, view.allowance = "scope", account.open(t, workers)
         hit = view.hit
         if scope.always:
-            rows = at_random(view, np.flatnonzero(self._fixed[workers]))
+            rows = at_random(view, np.flatnonzero(np.isin(workers, scope.always)))
             hit[rows], view.allowance = True, view.budget.after(rows)
         if scope.chooser is not None:
             view.server_state = now.broadcast.server_state
