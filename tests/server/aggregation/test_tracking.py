@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import byzantine_sim as bs
+from byzantine_sim.server.aggregation.stage import Situation
 from tests.simulation.naive import Tracker
 
 TRACK = ["track", "mean"]
@@ -31,6 +32,68 @@ def test_a_long_run_with_absent_workers_and_weights_equals_a_plain_loop(build, r
                 np.average(list(expected.values()), 0, counts[list(expected)]),
                 atol=1e-9,
             )
+
+
+def follow_both(build, length_at, rounds):
+    """Give the same messages to ``track`` and to the plain loop, and require the same results.
+
+    Return the rounds in which the scale was revised, and the last error as a share of the mean.
+    """
+    rng, pipeline, plain, revised = np.random.default_rng(0), build(TRACK), Tracker(), []
+    homes = 1 + rng.random((5, 3))
+    for t in range(1, rounds + 1):
+        rows = length_at(t) * (homes + 0.01 * rng.normal(size=homes.shape))
+        present = np.sort(rng.choice(5, 4, replace=False))
+        expected = np.mean(list(plain({i: rows[i] for i in present}, 1).values()), axis=0)
+        vector = feed(pipeline, rows[present], t, present)
+        np.testing.assert_allclose(vector, expected, rtol=1e-8, err_msg=f"round {t}")
+        if plain.revisions > len(revised):
+            revised.append(t)
+    return revised, np.abs(vector / rows.mean(0) - 1).max()
+
+
+@pytest.mark.parametrize("lie", [1e-200, 1e-9, 2.0**-8, 2.0**8, 1e9, 1e200])
+def test_a_captured_scale_is_revised_once_most_messages_contradict_it(build, lie):
+    """The honest messages are 60% of all from round 110 / 0.4 = 275 on."""
+    revised, error = follow_both(build, lambda t: lie if t <= 110 else 1, 320)
+    assert revised == [275]
+    assert error < 0.05
+
+
+@pytest.mark.parametrize("octaves", [-7, -6, -5, 4, 5, 6, 7])
+def test_the_plain_loop_agrees_on_how_far_off_a_captured_scale_must_be(build, octaves):
+    revised, _ = follow_both(build, lambda t: 2.0**octaves if t <= 110 else 1, 300)
+    assert bool(revised) == (abs(octaves) > 5)
+
+
+@pytest.mark.parametrize("lie", [1e-9, 1e9])
+def test_a_later_burst_captures_the_scale_only_after_outlasting_all_before_it(build, lie):
+    revised, error = follow_both(build, lambda t: lie if 120 < t <= 310 else 1, 520)
+    assert revised == [300, 475]  # 180 of 300 rounds are forged, and then 285 of 475 are honest
+    assert error < 0.05
+
+
+def test_messages_that_shrink_by_degrees_leave_the_scale_as_it_is(build):
+    revised, _ = follow_both(build, lambda t: 0.9 ** max(t - 110, 0), 450)
+    assert not revised
+
+
+@pytest.mark.parametrize("radius", [None, 3.0])
+@pytest.mark.parametrize("max_staleness", [0, 3])
+def test_estimates_expire_and_come_back_as_in_a_plain_loop(build, radius, max_staleness):
+    rng, plain = np.random.default_rng(0), Tracker(radius, max_staleness)
+    pipeline = build([{"name": "track", "radius": radius}, "mean"])
+    homes = 10 * rng.normal(size=(5, 3))
+    for t in range(4, 260):
+        rows = (1e-6 if t < 110 else 1) * homes + rng.normal(size=(5, 3)) * 1e-7
+        present = np.sort(rng.choice(5, 2, replace=False))
+        ages = rng.integers(max_staleness + 1, size=5)
+        expected = plain({i: rows[i] for i in present}, 1, t, dict(enumerate(ages)))
+        situation = Situation(max_staleness=max_staleness, ages=ages[present])
+        with np.errstate(all="ignore"):
+            vector = pipeline(rows[present], 0, present, t, situation=situation).vector
+        np.testing.assert_allclose(vector, np.mean(list(expected.values()), axis=0), rtol=1e-8)
+    assert "expired" in plain.events
 
 
 @given(seed=st.integers(0, 10**6), dtype=st.sampled_from([np.float32, np.float64]))
