@@ -77,7 +77,8 @@ def _quantile(workers: int, sampled: int, fixed: int, chances: Array) -> int:
     chance of each number of hits on all links, beside the ``fixed`` ones.
     """
     if sampled == workers:
-        return fixed + int(np.argmax(1 - np.cumsum(chances) <= RISK))
+        # Two groups at p = 0.1 are both hit exactly 1% of the time, which rounding must not tip.
+        return fixed + int(np.argmax(1 - np.cumsum(chances) <= RISK + 1e-12))
     from scipy.stats import hypergeom
 
     hit = np.flatnonzero(chances > 1e-12)
