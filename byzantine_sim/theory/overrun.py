@@ -40,7 +40,7 @@ def automatic_f(
             return fixed  # a rule that cannot serve so many is then refused
         return _seldom_exceeded(workers, rows, fixed, 0, 0.0, most)
     if not pipeline.uses_f:
-        most = min(most, pipeline.tolerance(sampled, 0))
+        most = min(most, pipeline.tolerance(rows, 0))
     if scope.chooser is not None:  # for all we know, it hits all that it can
         at_once, forgeable = scope.chooser.most_at_once, threat.forgeable_links(workers).sum()
         limits = most, int(forgeable), scope.budget.total, at_once and at_once + fixed
@@ -77,7 +77,8 @@ def _quantile(workers: int, sampled: int, fixed: int, chances: Array) -> int:
     chance of each number of hits on all links, beside the ``fixed`` ones.
     """
     if sampled == workers:
-        return fixed + int(np.argmax(1 - np.cumsum(chances) <= RISK))
+        # Two groups at p = 0.1 are both hit exactly 1% of the time, which rounding must not tip.
+        return fixed + int(np.argmax(1 - np.cumsum(chances) <= RISK + 1e-12))
     from scipy.stats import hypergeom
 
     hit = np.flatnonzero(chances > 1e-12)
