@@ -52,6 +52,9 @@ class Allowance:
         affordable: Array = ranked[self.allowed[ranked]][: self.left]
         return affordable
 
+    def at_most(self, count: int) -> "Allowance":
+        return Allowance(min(self.left, max(count, 0)), self.total, self.allowed)
+
     def after(self, rows: Array) -> "Allowance":
         """What is left once these rows are hit."""
         allowed = self.allowed.copy()
@@ -61,7 +64,10 @@ class Allowance:
 
 
 class Account:
-    """What the adversary has spent. It is all kept in ``state``, which both directions share."""
+    """What the adversary has spent. It is all kept in ``state``, which both directions share.
+
+    There, ``chosen`` is for counting a round's hits beside those of ``link.always``.
+    """
 
     def __init__(self, budget: Budget, links: int, state: dict[str, Any]) -> None:
         self._budget, self._links, self._state = budget, links, state

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from byzantine_sim.link.insight import remembered
+from byzantine_sim.link.insight import expected
 from byzantine_sim.link.interception import Interception
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.server.aggregation.distances import lengths
@@ -73,7 +73,7 @@ class Helpful(Chooser):
         uphill = view.gradient if view.optimum is None else view.x - view.optimum
         merits = view.messages @ uphill
         if self.news:
-            merits -= remembered(view) @ uphill
+            merits -= expected(view)[0] @ uphill
         return greatest(view, merits)
 
 

@@ -1,7 +1,5 @@
 """The adversary's first link stage: choosing which messages are hit, within its budget."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from byzantine_sim.link.authentication import Direction
@@ -79,14 +77,13 @@ class Choose(LinkStage):
             rows = at_random(view, np.flatnonzero(np.isin(workers, scope.always)))
             hit[rows], view.allowance = True, view.budget.after(rows)
         if scope.chooser is not None:
-            view.server_state = now.broadcast.server_state
             asked = self._known.workers if now.broadcast.asked is None else len(now.broadcast.asked)
-            if (most := scope.most_chosen(asked)) is not None:
-                left = min(view.budget.left, most - now.spent["chosen"])
-                view.allowance = replace(view.budget, left=left)
-            before = np.count_nonzero(hit)
-            hit[scope.chooser(view)] = True
-            now.spent["chosen"] += int(np.count_nonzero(hit) - before)
+            if (share := scope.most_chosen(asked)) is not None:  # which both directions draw on
+                view.allowance = view.budget.at_most(share - now.spent["chosen"])
+            view.server_state = now.broadcast.server_state
+            rows = scope.chooser(view)
+            now.spent["chosen"] += int(np.count_nonzero(~hit[rows]))
+            hit[rows] = True
         elif drawn is not None:
             hit[at_random(view, np.flatnonzero(drawn[workers]))] = True
         account.spend(t, workers[hit], scope.name)

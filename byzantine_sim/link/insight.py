@@ -8,7 +8,6 @@ import numpy as np
 from byzantine_sim.link.interception import Interception
 from byzantine_sim.numerics.vectors import Array
 from byzantine_sim.server.aggregation.distances import lengths
-from byzantine_sim.server.aggregation.recalling import Recall
 from byzantine_sim.server.aggregation.stage import Expectation
 
 
@@ -18,31 +17,26 @@ def last_aggregate(view: Interception) -> Array:
     return np.zeros_like(view.x) if last is None else last
 
 
-def expected(view: Interception) -> Expectation:
-    """For each message, what the server measures it from, and how far off it may be.
+def expected(view: Interception) -> tuple[Array, Array]:
+    """For each message, the centre that the server measures it from, and how far off it may be.
 
     Where no stage says so, the centres are the first thing in the server's memory that is shaped
-    like one message or like all, or else its last aggregate. The radius is then the median distance
-    of the original messages from their centres.
+    like one message or like all, or else its last aggregate. Without a radius of the stage's own,
+    that is the median distance of the original messages from their centres.
     """
     states = view.server_state["pipeline"] if view.server_state else []
-    for stage, state in zip(view.server.stages, states, strict=False):
-        if (told := stage.expectation(state, view.gamma)) is not None:
-            return Expectation(_rows(told.centres, view.workers), _rows(told.radii, view.workers))
-    n, d = view.known.workers, len(view.x)
-    memory = next((a for a in _arrays(states) if a.shape in ((d,), (n, d))), last_aggregate(view))
-    centres = np.broadcast_to(memory, (n, d))[view.workers]
-    radius = np.median(lengths(view.messages - centres))
-    return Expectation(centres, np.full(len(centres), radius))
-
-
-def remembered(view: Interception) -> Array:
-    """For each message, what the server remembers of its link."""
-    states = view.server_state["pipeline"] if view.server_state else []
-    for stage, state in zip(view.server.stages, states, strict=False):
-        if isinstance(stage, Recall) and state:
-            return _rows(state["latest"], view.workers)
-    return expected(view).centres
+    pairs = zip(view.server.stages, states, strict=False)
+    told = next(
+        filter(None, (stage.expectation(state, view.gamma) for stage, state in pairs)), None
+    )
+    if told is None:
+        n, d = view.known.workers, len(view.x)
+        shaped = (array for array in _arrays(states) if array.shape in ((d,), (n, d)))
+        told = Expectation(np.broadcast_to(next(shaped, last_aggregate(view)), (n, d)))
+    centres = _rows(told.centres, view.workers)
+    if told.radii is None:
+        return centres, np.full(len(centres), np.median(lengths(view.messages - centres)))
+    return centres, _rows(told.radii, view.workers)
 
 
 def _rows(by_worker: Array, links: Array) -> Array:

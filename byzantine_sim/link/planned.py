@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -72,8 +72,8 @@ class Planned(Chooser):
         (kind, first), pace = view.state["victims"]
         allowance = view.budget
         if pace is not None and allowance.total is not None:
-            due = Pace(*pace).due(view.round) - (Pace(*pace).total - allowance.total)
-            view.allowance = replace(allowance, left=min(allowance.left, max(due, 0)))
+            pace = Pace(*pace)
+            view.allowance = allowance.at_most(pace.due(view.round) - pace.total + allowance.total)
         if not (first and view.budget.left):
             return _CHOOSERS[kind](view)
         rows = at_random(view, np.flatnonzero(np.isin(view.workers, first, kind="table")))

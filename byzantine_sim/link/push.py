@@ -62,4 +62,4 @@ class Push(Attack):
             case "back":
                 return unit(view.x - view.known.start)
             case "lag":
-                return unit(average(expected(view).centres))
+                return unit(average(expected(view)[0]))

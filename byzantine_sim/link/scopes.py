@@ -113,19 +113,18 @@ class Scope:
         return numbers
 
     def most_chosen(self, asked: int) -> int | None:
-        """How many messages p lets the chooser hit in a round, beside those of ``always``."""
+        """How many messages p lets a chooser hit in a round, beside those of ``always``: 0.2 of 20
+        is 4. None where p sets no limit, as a p of 0 does not beside a budget.
+        """
         if self.chooser is None or not self.chooser.insatiable:
             return None
         return None if self.p == 0 and self.budget.limits else round(self.p * asked)
 
     def most_in_a_round(self, asked: int) -> int | None:
-        """The limit on a round's hits. For a chooser that never has enough, p is a share that
-        limits them too: 0.2 of 20 messages is 4.
-        """
-        limits = [] if self.budget.per_round is None else [self.budget.per_round]
-        if self.chooser is not None and self.chooser.insatiable and self.p > 0:
-            limits.append(round(self.p * asked) + len(self.always))
-        return min(limits, default=None)
+        """The limit on all of a round's hits, from the budget or from p."""
+        chosen = self.most_chosen(asked)
+        limits = self.budget.per_round, None if chosen is None else chosen + len(self.always)
+        return min((limit for limit in limits if limit is not None), default=None)
 
     def sample(self, rng: np.random.Generator, rounds: int, workers: int) -> Array:
         """For theory: which links are hit in each of so many unrelated rounds of the attack."""

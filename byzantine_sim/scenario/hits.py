@@ -95,7 +95,8 @@ def scope_of(link: LinkSettings, kind: Built, task: Task, groups: Groups, swept:
     elif always and p == 0:
         scope = Scope("fixed", len(always) / count, link.burst, always)
     else:
-        reached = _reached(kind.component, groups) if isinstance(kind.component, Group) else ()
+        chance = kind.component
+        reached = _reached(chance, groups, count) if isinstance(chance, Group) else ()
         with located("link.burst"):
             scope = Scope(kind.name, p, link.burst, always=always, groups=reached)
     return replace(scope, start=link.start, stop=link.stop, budget=link.budget or Budget())
@@ -136,8 +137,10 @@ def _of_chooser(
     return Scope(f"the scope {kind.name}", share, link.burst, always=always, chooser=chooser)
 
 
-def _reached(kind: Group, groups: Groups) -> Groups:
-    """Each group's links, and none for a group that is never hit."""
+def _reached(kind: Group, groups: Groups, count: int) -> Groups:
+    """Each group's links, and none for a group that is never hit. The workers that are in no group
+    count as a last one of that kind.
+    """
     if not groups:
         raise InputError(
             'link.scope = "group" needs workers.groups: a number of groups of equal size, or a '
@@ -149,7 +152,8 @@ def _reached(kind: Group, groups: Groups) -> Groups:
             f"{len(groups) - 1}."
         )
     only = range(len(groups)) if kind.only is None else set(kind.only)
-    return tuple(links if number in only else () for number, links in enumerate(groups))
+    reached = tuple(links if number in only else () for number, links in enumerate(groups))
+    return reached if sum(map(len, groups)) == count else (*reached, ())
 
 
 def some_workers(key: str, given: int | list[int], order: range) -> tuple[int, ...]:

@@ -77,8 +77,7 @@ def _quantile(workers: int, sampled: int, fixed: int, chances: Array) -> int:
     chance of each number of hits on all links, beside the ``fixed`` ones.
     """
     if sampled == workers:
-        # Two groups at p = 0.1 are both hit exactly 1% of the time, which rounding must not tip.
-        return fixed + int(np.argmax(1 - np.cumsum(chances) <= RISK + 1e-12))
+        return fixed + _first_seldom_exceeded(chances)
     from scipy.stats import hypergeom
 
     hit = np.flatnonzero(chances > 1e-12)
@@ -86,7 +85,12 @@ def _quantile(workers: int, sampled: int, fixed: int, chances: Array) -> int:
     (low, high), far = sampled * (fixed + hit[[0, -1]]) / workers, 4 * sampled**0.5
     counts = np.arange(max(int(low - far), 0), min(int(high + far), sampled) + 1)
     odds = chances[hit] @ np.exp(hypergeom.logpmf(counts, workers, fixed + hit[:, None], sampled))
-    return int(counts[np.argmax(1 - np.cumsum(odds) <= RISK)])
+    return int(counts[_first_seldom_exceeded(odds)])
+
+
+def _first_seldom_exceeded(chances: Array) -> int:
+    # Two groups at p = 0.1 are both hit exactly 1% of the time, which rounding must not tip.
+    return int(np.argmax(1 - np.cumsum(chances) <= RISK + 1e-12))
 
 
 def _of_groups(threat: Threat, counted: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from byzantine_sim.numerics.vectors import Array
-from byzantine_sim.server.aggregation.stage import Context, PreStep
+from byzantine_sim.server.aggregation.stage import Context, Expectation, PreStep
 
 
 class Recalling(PreStep):
@@ -65,6 +65,9 @@ class Recall(Recalling):
         state["latest"][workers[news]] = rows[news]
         context.ages = context.round - sent
         return self._with_the_absent(state["latest"][workers], state["latest"], context)
+
+    def expectation(self, state: dict[str, Any], gamma: float) -> Expectation | None:
+        return Expectation(state["latest"]) if state else None
 
     def scratch_bytes(self, n: int, d: int, itemsize: int) -> int:
         return 5 * n * d * itemsize

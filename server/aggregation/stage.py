@@ -162,7 +162,7 @@ class Expectation(NamedTuple):
     """What a stage measures each worker's next row from, and how far off still passes for near."""
 
     centres: Array
-    radii: Array
+    radii: Array | None = None
 
 
 class Stage(ABC):

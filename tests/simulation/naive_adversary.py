@@ -62,8 +62,8 @@ def fixed_links(s):
 
 def liars(s):
     """The links whose data the honest scores leave out, or None if there are no such scores."""
-    some_groups = scope_of(s)["name"] == "group" and len(target_groups(s)) < len(groups_of(s))
-    if some_groups and s["link.p"] == 1:
+    exposed = sum(map(len, target_groups(s).values())) if scope_of(s)["name"] == "group" else None
+    if exposed is not None and exposed < s["workers.count"] and s["link.p"] == 1:
         return always_hit(s).union(*target_groups(s).values())
     return always_hit(s) or fixed_links(s)
 
