@@ -122,7 +122,7 @@ class Scope:
 
     def most_in_a_round(self, asked: int) -> int | None:
         """The limit on all of a round's hits, from the budget or from p."""
-        chosen = self.most_chosen(asked)
+        chosen = self.most_chosen(asked) if self.p > 0 else None
         limits = self.budget.per_round, None if chosen is None else chosen + len(self.always)
         return min((limit for limit in limits if limit is not None), default=None)
 
