@@ -1,5 +1,7 @@
 """Which links were corrupted when."""
 
+import hashlib
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,7 +20,7 @@ _EVENTS = {
     "corrupted": Flag.CORRUPTED | Flag.DOWN_CORRUPTED,
     "lost": Flag.LOST | Flag.DOWN_LOST,
 }
-_MOST_TRIALS = 3
+_MOST_TRIALS, _MOST_EXAMINED = 3, 100
 
 
 class Bins(NamedTuple):
@@ -52,13 +54,11 @@ def timeline(every: Sequence[Group]) -> Picture | None:
     for (group, trial), links, below in zip(picked, grid[::2], grid[1::2], strict=True):
         bins = binned(trial, _EVENTS[event])
         rounds, mesh = bins.grid.round_edges + 0.5, bins.grid.draw(links, bins.share, "Blues")
-        name = ", ".join(filter(None, [fitted(group.label(), 60, 1), f"seed {trial.seed}"]))
-        count, sent = trial.messages[event], trial.messages["sent"]
-        links.set_title(f"{name}: {count:,} of {sent:,} messages {event}", size=9.5, loc="left")
+        links.set_title(_title(group, trial, event), size=9.5, loc="left")
         links.tick_params(labelbottom=False, bottom=False)
         links.set_ylabel("worker", size=SMALL)
         if np.isnan(bins.overrun).any():
-            text = "not counted: the defence remembers earlier rounds"
+            text = "not counted: what the rule gets is made of several rounds' messages"
             below.text(
                 0.5, 0.5, text, size=SMALL, ha="center", va="center", transform=below.transAxes
             )
@@ -75,18 +75,49 @@ def timeline(every: Sequence[Group]) -> Picture | None:
     bar.ax.yaxis.set_major_formatter(PercentFormatter(1))
     bar.ax.tick_params(labelsize=SMALL)
     total = sum(len(group.trials) for group in every)
+    what = "corrupted (forged, dropped or held)" if event == "corrupted" else event
     caption = (
-        f"Each cell is the share of its rounds and workers in which a message was {event}, on the "
+        f"Each cell is the share of its rounds and workers in which a message was {what}, on the "
         "way up or down. Beneath is the share of rounds in which the rule was overrun: it had more "
         "bad messages than it withstands."
     ) + f" Shown: {len(picked)} of {total:,} trials." * (total > len(picked))
     return Picture("timeline", figure, caption)
 
 
+def _title(group: Group, trial: Trial, event: str) -> str:
+    name = ", ".join(filter(None, [fitted(group.label(), 60, 1), f"seed {trial.seed}"]))
+    counts = trial.messages
+    title = f"{name}: {counts[event]:,} of {counts['sent']:,} messages {event}"
+    # Versions up to 0.2.0 did not count the hits by their kind.
+    if event == "corrupted" and (counts.get("dropped") or counts.get("held")):
+        kinds = (f"{counts[kind]:,} {kind}" for kind in ("forged", "dropped", "held"))
+        title += f"\nof these, {', '.join(kinds)}"
+    return title
+
+
 def _distinct(every: Sequence[Group], event: str) -> list[tuple[Group, Trial]]:
-    """A trial from each group, but for those with the same hits: one seed gives the same draws."""
-    found: dict[tuple[int, int], tuple[Group, Trial]] = {}
-    for group in every:
-        if trial := next((t for t in group.ended if t.messages[event]), None):
-            found.setdefault((trial.seed, trial.messages[event]), (group, trial))
-    return sorted(found.values(), key=lambda pair: pair[1].messages[event])
+    """Take a trial from each group, with the fewest events first. Leave out those whose events
+    fell on the same links in the same rounds as an earlier one's.
+    """
+    found = [
+        (group, trial)
+        for group in every
+        for trial in [t for t in group.ended if t.messages[event]][:1]
+    ]
+    found.sort(key=lambda pair: pair[1].messages[event])
+    examined = spaced(found, _MOST_EXAMINED)
+    counts = Counter(trial.messages[event] for _, trial in examined)
+    distinct: dict[tuple[int, bytes], tuple[Group, Trial]] = {}
+    for group, trial in examined:
+        count = trial.messages[event]
+        pattern = _digest(trial, _EVENTS[event]) if counts[count] > 1 else b""
+        distinct.setdefault((count, pattern), (group, trial))
+    return list(distinct.values())
+
+
+def _digest(trial: Trial, flags: Flag) -> bytes:
+    """A digest of the rounds and workers that have one of these flags."""
+    digest = hashlib.sha256(str(trial.summary["workers"]).encode())
+    for part in trial.truth_in_parts():
+        digest.update(np.packbits(part["links"] & flags.value > 0, axis=1).tobytes())
+    return digest.digest()
