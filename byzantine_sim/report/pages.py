@@ -14,6 +14,7 @@ from byzantine_sim.report.canvas import Picture
 from byzantine_sim.report.curves import curves
 from byzantine_sim.report.panels import MOST_LINES
 from byzantine_sim.report.selection import selection
+from byzantine_sim.report.suspected_links import suspected_links
 from byzantine_sim.report.timeline import timeline
 from byzantine_sim.report.transition import transition
 from byzantine_sim.report.triggered import triggered
@@ -32,7 +33,7 @@ from byzantine_sim.studies.headline import headline
 
 _BY_CONDITION = [f"heat-map-{number}" for number in range(1, 5)]
 _FIGURES = {"heat-map", "profile", "timeline", "workers", *(f"curves-{m}" for m in SCORES)}
-_FIGURES |= {*_BY_CONDITION, "selection", "triggered"}
+_FIGURES |= {*_BY_CONDITION, "selection", "suspicion", "triggered"}
 _TEMPLATES = Environment(
     loader=PackageLoader("byzantine_sim", "report"),
     autoescape=True,
@@ -60,6 +61,7 @@ def write_report(result: RunRecord) -> Path:
         "workers": [worker_spread(ordered)],
         "triggered": [triggered(ordered)],
         "selection": [selection(every)],
+        "suspicion": [suspected_links(every)],
         "timeline": [timeline(every)],
     }
     images = {name: [_image(p, folder) for p in found if p] for name, found in sections.items()}
