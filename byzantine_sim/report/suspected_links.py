@@ -14,7 +14,7 @@ from byzantine_sim.report.canvas import BLUE, SMALL, VERMILION, Picture, fitted,
 from byzantine_sim.simulation.ledger import tally
 from byzantine_sim.storage.records import Trial
 from byzantine_sim.storage.suspicion import Suspicion
-from byzantine_sim.studies.groups import Group
+from byzantine_sim.studies.groups import ATTACK, Group
 
 _MOST_TRIALS, _MOST_EXAMINED = 5, 100
 _MOST_BARS = {"worker": 50, "group": 20}
@@ -90,9 +90,15 @@ def _pick(found: list[_Shown]) -> list[_Shown]:
     examined = spaced(range(len(found)), _MOST_EXAMINED)  # each has its ground truth read
     judging = [place for place in examined if _judges_messages(found[place])]
     others = [place for place in examined if place not in judging]
+    # In a tournament's own order, evenly spaced picks could all be of one defence.
+    judging.sort(key=lambda place: _label_without_attack(found[place].setting))
     places = spaced(judging, _MOST_TRIALS)
     places += spaced(others, _MOST_TRIALS - len(places))
     return [found[place] for place in sorted(places)]
+
+
+def _label_without_attack(setting: Group) -> str:
+    return setting.label([key for key in setting.settings if key != ATTACK])
 
 
 def _judges_messages(shown: _Shown) -> bool:

@@ -73,6 +73,13 @@ def test_defences_that_judge_messages_come_first_whatever_their_cases_are_called
     assert "Of the 8 settings that remain, 5 are drawn" in picture.caption
 
 
+def test_the_picks_from_a_tournament_are_not_all_of_one_defence(tiny):
+    attacks = [{"name": "away", "norm": 10.0**power} for power in range(4, 9)]
+    sweep = {"link.attack": attacks, "server.aggregate": ["cge", "multi-krum"]}
+    every = groups(tiny(sweep, workers__count=5, server__f=1, link__scope="message"))[:9]
+    assert sum("cge" in name for name in names(suspected_links(every))) == 3
+
+
 def test_pooled_bars_leave_out_the_workers_that_were_never_asked():
     pooled = bars(np.array([0.2, np.nan, 0.6, np.nan, np.nan, np.nan, 1.0]), 3)
     assert pooled.edges.tolist() == [0, 3, 6, 7]
