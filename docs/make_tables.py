@@ -2,7 +2,8 @@
 
 A page marks a place with ``<!-- study: ARGUMENTS -->`` and ``<!-- end -->``. The arguments are
 those of ``byzantine-sim run``. What stands between the marks is replaced by what ``byzantine-sim
-table`` prints, unless it is an image, whose file is then replaced by the run's heat map.
+table`` prints, unless it is an image, whose file is then replaced by the run's heat map. For
+another of the report's figures, name it in the closing mark, as in ``<!-- end: suspicion -->``.
 """
 
 import argparse
@@ -16,7 +17,7 @@ from pathlib import Path
 
 DOCS = Path(__file__).parent
 RUNS = DOCS.parent / "runs" / "docs"  # kept, so that only what has changed is run again
-PLACE = re.compile(r"(<!-- study: (.+?) -->\n)(.*?)(<!-- end -->)", re.DOTALL)
+PLACE = re.compile(r"(<!-- study: (.+?) -->\n)(.*?)(<!-- end(?:: ([\w-]+))? -->)", re.DOTALL)
 _FASTEST = ("--set", "engine.name=inline", "--set", "compare.prune=true")  # to the same table
 
 
@@ -28,7 +29,7 @@ def main() -> None:
     settings = [word for setting in asked.set for word in ("--set", setting)]
 
     def filled(place: re.Match[str]) -> str:
-        opening, arguments, content, closing = place.groups()
+        opening, arguments, content, closing, figure = place.groups()
         name, *words = shlex.split(arguments)
         if asked.names and name not in asked.names:
             return place[0]
@@ -38,7 +39,7 @@ def main() -> None:
         earlier = [f"--reuse={found.parent}" for found in RUNS.glob(f"{name}*/summary.json")]
         _command("run", name, *words, *_FASTEST, *settings, *earlier, report, f"--out={folder}")
         if image:
-            shutil.copy(folder / "figures" / "heat-map.png", DOCS / image[1])
+            shutil.copy(folder / "figures" / f"{figure or 'heat-map'}.png", DOCS / image[1])
             return place[0]
         return opening + _command("table", str(folder)) + closing
 
