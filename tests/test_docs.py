@@ -3,6 +3,7 @@
 Examples are found, not listed: every fenced block, and every `byzantine-sim ...` in the text.
 """
 
+import csv
 import dataclasses
 import json
 import re
@@ -28,6 +29,7 @@ from byzantine_sim.scenario.catalogue import markdown
 from byzantine_sim.scenario.fields import annotations
 from byzantine_sim.scenario.reading import Scenario, read
 from byzantine_sim.scenario.sections import Settings
+from byzantine_sim.scenario.sweep import dotted
 from byzantine_sim.studies.breaking_point import Search
 from tests.workers.problems.tutorials import Case, plain_loop
 
@@ -158,6 +160,12 @@ def follow(cli, monkeypatch):
     return follow
 
 
+def most_copies(table):
+    """The greatest `server.repeat` of a scenario or its cases. A step takes so many rounds."""
+    parts = {"server": table["server"]}, *table["sweep"].get("case", ())
+    return max(dotted(part).get("server.repeat", 1) for part in parts)
+
+
 @pytest.fixture
 def shorten(monkeypatch):
     """The one place where examples are cut down. Gives a list that fills with their results."""
@@ -177,7 +185,7 @@ def shorten(monkeypatch):
             if len(attacks := table["sweep"].get("link.attack", ())) > ATTACKS:
                 cuts["sweep.link.attack"] = attacks[-ATTACKS:]
             for key, most in {
-                "rounds": ROUNDS,
+                "rounds": max(ROUNDS, most_copies(table)),
                 "sweep.seed": SEEDS,
                 "data.samples": SAMPLES,
                 "server.root_samples": SAMPLES // 5,
@@ -239,7 +247,7 @@ def test_each_table_of_results_is_of_a_study_that_can_be_run(cli, follow, shorte
     assert len(found) == sum(text(page).count("<!-- study") for page in PAGES) > 0
     follow("README.md")
     shorten("")
-    for _, arguments, content, _ in found:
+    for _, arguments, content, *_ in found:
         assert cli("run", *shlex.split(arguments), "--dry-run").exit_code == 0
         assert content.startswith("![") or "The figures are the" in content
 
@@ -256,7 +264,8 @@ def test_every_attack_rule_and_pre_step_names_its_paper_in_the_list(cli):
         for member in families[title]
     }
     paperless = {name for name, said in sources.items() if not re.search(r"\* \(\d{4}\)", said)}
-    assert paperless == {"bit-flip", "replay", "push", "best-response", "adaptive"}
+    common, ours = {"bit-flip", "replay", "hold"}, {"push", "sideways", "best-response", "adaptive"}
+    assert paperless == common | ours
     assert "Blanchard" in sources["krum"]
     assert "Blanchard" in cli("list").stdout
 
@@ -281,7 +290,8 @@ def test_links_lead_somewhere(page):
 
 def test_no_example_escapes():
     """A block marked as text is output, and is the only kind besides diagrams that is not run."""
-    assert {e.kind for e in EXAMPLES} <= {"toml", "python", "shell", "command", "diagram", "text"}
+    run = {"toml", "csv", "python", "shell", "command"}
+    assert {e.kind for e in EXAMPLES} <= run | {"diagram", "text"}
     fences = sum(len(re.findall("```+|~~~+", text(page))) for page in PAGES)
     assert fences == 2 * (len(EXAMPLES) - len(examples("command")))
     lines = {line for example in examples("shell", "command") for line in command_lines(example)}
@@ -301,6 +311,20 @@ def test_a_scenario_runs(cli, follow, shorten, example):
     assert {trial["status"] for trial in json.loads(result.stdout)["trials"]} - {"pruned"} == {
         "finished"
     }
+
+
+@pytest.mark.parametrize("example", examples("csv"), ids=str)
+def test_a_trace_hits_the_links_that_it_lists(inline, tmp_path, example):
+    listed = set()
+    for row in csv.DictReader(example.code.splitlines()):
+        first, last = int(row["round"]), int(row.get("last_round") or row["round"])
+        listed |= {(t, int(row["worker"])) for t in range(first, last + 1)}
+    (tmp_path / "hits.csv").write_text(example.code, encoding="utf-8")
+    link = {"scope": {"name": "trace", "path": str(tmp_path / "hits.csv")}}
+    scenario = {"problem": "least-squares", "rounds": max(listed)[0] + 1, "link": link}
+    truth = inline(scenario).trials[0].truth
+    places, workers = truth["hits"].nonzero()
+    assert set(zip(truth["round"][places], workers, strict=True)) == listed
 
 
 @pytest.mark.parametrize("page", dict.fromkeys(example.page for example in examples("python")))
@@ -364,6 +388,13 @@ def test_the_walk_through_gives_what_it_says(cli, follow):
     torch.testing.assert_close(
         names["clean"].state_dict(), script["model"].state_dict(), atol=1e-3, rtol=0
     )
+
+
+def test_the_gateway_is_found_as_the_comments_say(cli):
+    exec(examples("python", page="docs/gateway.md")[0].code, names := {})
+    suspicion = names["trial"].suspicion
+    assert suspicion.groups.round(2).tolist() == [0, 0, 0.22, 0, 0, 0, 0, 0]
+    assert (suspicion.caught, suspicion.false_alarms) == (1, 0)
 
 
 def test_the_lora_how_to_is_a_plain_fine_tuning_loop(cli, follow):
