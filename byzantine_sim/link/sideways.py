@@ -9,14 +9,15 @@ from annotated_types import Gt
 from byzantine_sim.link.insight import expected
 from byzantine_sim.link.interception import Attack, Interception
 from byzantine_sim.numerics.vectors import Array, length, unit
+from byzantine_sim.server.aggregation.distances import lengths
 
 
 @dataclass(frozen=True)
 class Sideways(Attack):
     """Turn the aggregate as far as possible from the way to the optimum, or from g without one, so
-    that a normalized step wastes its path. The forgeries lie ``scale`` times as far from what the
-    server expects as those of ``push`` with a scale of 1. Two tries on a copy of the server tell
-    how far such forgeries can move its aggregate.
+    that a normalized step wastes its path. Each forgery lies ``scale`` times the longest message's
+    length from what the server expects of its link, as ``push`` finds that. Two tries on a copy of
+    the server tell how far such forgeries can move its aggregate.
 
     Source: This project.
     """
@@ -28,14 +29,14 @@ class Sideways(Attack):
 
     def __call__(self, view: Interception) -> Array:
         assert view.probe is not None
-        centres, radii = (part[view.hit] for part in expected(view))
-        distances = (self.scale * radii).astype(centres.dtype)[:, None]
+        centres = expected(view)[0][view.hit]
+        distance = self.scale * float(lengths(view.messages).max())
         wanted = unit(view.gradient if view.optimum is None else view.x - view.optimum)
-        opposed: Array = centres - distances * wanted
+        opposed: Array = centres - distance * wanted
         neutral, pushed = view.probe(centres), view.probe(opposed)
         if neutral is None or pushed is None:  # the server makes no step in this round
             return opposed
-        forged: Array = centres + distances * widest_turn(neutral, length(pushed - neutral), wanted)
+        forged: Array = centres + distance * widest_turn(neutral, length(pushed - neutral), wanted)
         return forged
 
 

@@ -13,7 +13,7 @@ from byzantine_sim.report import canvas
 from byzantine_sim.report.canvas import BLUE, SMALL, VERMILION, Picture, fitted, spaced
 from byzantine_sim.simulation.ledger import tally
 from byzantine_sim.storage.records import Trial
-from byzantine_sim.storage.suspicion import Suspicion
+from byzantine_sim.storage.suspects import Suspicion
 from byzantine_sim.studies.groups import ATTACK, Group
 
 _MOST_TRIALS, _MOST_EXAMINED = 5, 100

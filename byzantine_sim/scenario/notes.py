@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from byzantine_sim.link.blind import Hold
 from byzantine_sim.link.stealthy import Mimic
 from byzantine_sim.link.threat import Threat
 from byzantine_sim.scenario.fields import shown
@@ -13,6 +14,7 @@ from byzantine_sim.scenario.sections import ROOT_SAMPLES, LinkSettings, Settings
 from byzantine_sim.scenario.sweep import CASES
 from byzantine_sim.simulation.goal import Goal
 from byzantine_sim.simulation.master_end import MasterSpec
+from byzantine_sim.simulation.scores import of_kind
 from byzantine_sim.simulation.worker_end import WorkerSpec
 
 _UNEVEN = 1.25  # the largest shard over the smallest
@@ -49,6 +51,11 @@ def notes(
         yield f"server.repeat does not divide the rounds, so the last {spare:,} make no step."
     if scope.hits_any and scope.start > settings.rounds:
         yield f"link.start is {scope.start:,}, so the run ends before the attack begins."
+    if isinstance(threat.attack, Hold) and settings.compare.metric in of_kind("honest"):
+        yield (
+            "Held messages still deliver their workers' data, which the honest scores leave out. "
+            "So under hold, they count reaching the true optimum as an error."
+        )
     if goal is not None:
         yield from _of_goal(goal, threat, task)
     if master.recipe.root is not None and settings.server.root_samples is None:

@@ -188,3 +188,15 @@ def test_no_other_push_turns_the_aggregate_further(seed, reach):
     cosines = sums @ wanted / np.linalg.norm(sums, axis=1)
     assert np.linalg.norm(ways[0]) == pytest.approx(1)
     assert cosines[0] <= cosines.min() + 1e-9
+
+
+@pytest.mark.parametrize("defence", ["mean", ["recall", "mean"]], ids=str)
+def test_the_forgeries_of_sideways_neither_overflow_nor_fade(tiny, defence):
+    link = {"scope": "fixed", "p": 0.25, "attack": "sideways", "authenticate": defence != "mean"}
+    [trial] = tiny(rounds=200, link=link, server__aggregate=defence).trials
+    assert trial.messages["rejected"] == 200 * link["authenticate"]
+
+
+def test_a_run_warns_that_held_data_is_no_error(tiny):
+    settings = {"link": {"workers": [0], "attack": "hold"}, "compare.metric": "honest_loss"}
+    assert "Held messages still deliver" in tiny(**settings).trials[0].summary["note"]

@@ -12,7 +12,7 @@ import byzantine_sim as bs
 from byzantine_sim.report import canvas, write_report
 from byzantine_sim.report.suspected_links import bars, suspected_links
 from byzantine_sim.report.timeline import timeline
-from byzantine_sim.storage.suspicion import suspicion
+from byzantine_sim.storage.suspects import suspicion
 from byzantine_sim.studies.comparison import groups
 
 DROPS = {"link__scope": "message", "link__p": 0.3, "link__attack": "drop"}

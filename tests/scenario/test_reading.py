@@ -38,8 +38,9 @@ def test_a_resolved_scenario_reads_back_as_itself(tmp_path, name):
 @pytest.mark.parametrize("name", [name for name in bundled() if "data" not in read(name).toml()])
 def test_bundled_scenarios_run(inline, name):
     """What ``[compare]`` adds is only planned, and for one attack: it is thousands of trials."""
-    brief = {"rounds": 3, "seed": 0, "link.p": 0.1}
-    assert Run(read(name, brief | {"link.attack": "reverse"})).plans
+    brief = {"rounds": 3, "seed": 0, "link.p": 0.1, "server.repeat": 1}
+    one_attack = {} if name == "which-defence" else {"link.attack": "reverse"}
+    assert Run(read(name, brief | one_attack)).plans
     trials = inline(name, compare=False, **brief).trials
     assert {(trial.status, trial.rounds) for trial in trials} == {("finished", 3)}
 
