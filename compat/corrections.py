@@ -16,8 +16,31 @@ class Correction(NamedTuple):
 
 _JUDGED_ANEW = ("authenticated", "bursts", "lossy-link", "many-links", "paper-linear")
 _RETUNED = ("federated-mnist", "paper-logistic", "tournament-full", "tournament-quick")
+# The cases that have the attack adaptive, and the numbers of its trials in each.
+_ADAPTIVE = {
+    "liars": range(2, 30, 3),
+    "tournament": range(8, 90, 9),
+    "tournament-mlp": (7, 15),
+    "tournament-quick": [*range(4, 30, 6), *range(5, 30, 6)],
+    "tracking-map": range(1, 18, 2),
+    "tracking-limits": range(40),
+    "newer-attacks": (4,),
+    "rehearsals": range(4, 8),
+    "newer-actors": (3,),
+}
 
 CORRECTIONS = (
+    Correction(
+        "adaptive has gained moves, so its trials come out differently and are computed anew.",
+        (
+            *(f"*/{name}/*trials/{i}/*" for name, trials in _ADAPTIVE.items() for i in trials),
+            *(
+                f"*/{name}/*{part}"
+                for name in _ADAPTIVE
+                for part in ("metrics.csv/*", "comparison/*", "histories written again")
+            ),
+        ),
+    ),
     Correction(
         "The bundled comparisons go by the worst seed over the last tenth of the rounds. A median "
         "of final values chose steps that only just arrive.",

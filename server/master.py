@@ -128,14 +128,17 @@ class Master:
         self, rows: Array, workers: Array, f: int, ages: Array | None, t: int
     ) -> Aggregate:
         recipe, x, gamma = self.recipe, self.x, self.next_step_size()
-        situation = self.situation = Situation(x, recipe.root, recipe.layers, self._staleness, ages)
+        extra = None if recipe.sharing is None else slice(recipe.sharing.dimension, None)
+        situation = Situation(x, recipe.root, recipe.layers, self._staleness, ages, extra)
+        self.situation = situation
         aggregate = self.pipeline(rows, f, workers, t, recipe.weights(workers), gamma, situation)
         if not aggregate.moves:
             return aggregate
         if recipe.sharing is None:
             self.x = self._step(x, aggregate.vector, gamma, t, situation.figures)
         else:
-            update, shared = recipe.sharing.apart(aggregate.vector, x, workers)
+            with_rows = workers if situation.with_rows is None else situation.with_rows
+            update, shared = recipe.sharing.apart(aggregate.vector, x, with_rows)
             model = self._step(x[recipe.model], update, gamma, t, situation.figures)
             self.x = np.concatenate([model, shared])
         return aggregate

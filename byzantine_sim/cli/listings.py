@@ -111,12 +111,16 @@ def show_prediction(terminal: Terminal, prediction: Prediction) -> None:
     exact = prediction.effective_p_exact or prediction.effective_p is None
     estimated = "" if exact else " (estimated from random draws)"
     withstands = f"the server withstands {prediction.withstands} bad rows"
+    if prediction.withstands is not None and prediction.withstands < prediction.f:
+        withstands = (
+            f"the bad rows to expect, of which the server withstands {prediction.withstands}"
+        )
     if prediction.withstands is None:
         withstands = "how many bad rows the rule is told to expect"
     facts = [
         ("cos φ", prediction.cos_phi, "the least cosine between the gradient and x − x*"),
         ("threshold", prediction.threshold, "cos φ / (1 + cos φ)"),
-        ("p", prediction.p, "link.p"),
+        ("p", prediction.p, "link.p; a scope that chooses its hits needs none"),
         ("effective p", prediction.effective_p, f"the share of overrun rounds{estimated}"),
         ("critical p", prediction.critical_p, "the link.p at which that reaches NSM's threshold"),
         ("f", prediction.f, withstands),

@@ -56,6 +56,11 @@ def workers_in(given: Any, senders: Array, how: str) -> Array:
             f"{how} {given!r:.60}, which is neither a list of workers' numbers nor a mask with "
             "one entry for each of view.workers."
         )
+    if len(values) == len(senders) > 2 and np.isin(values, (0, 1)).all():
+        raise PluginError(
+            f"{how} a 0 or a 1 for each worker, which could be a mask or workers' numbers. Give a "
+            "mask of booleans, as with astype(bool)."
+        )
     return values.astype(int)
 
 

@@ -122,10 +122,10 @@ class Race:
         best_moves = [each.move for each in first if each in by_move][:2]
         best_victims = [each.victims for each in first if each in by_victims][:3]
         paired = [Strategy(move, whom) for move in best_moves for whom in best_victims]
-        second = self._heat([*first[: finalists + 1], *held, *tuned, *paired], share=1 / 4)
+        second = self._heat([*first[: finalists + 1], *held, *tuned, *paired], share=1 / 2)
         leader, slow = second[0], self._slow(second[0], first)
         final = dict.fromkeys([leader, *held, *slow[:2], *second[1:3], *slow[2:], *second[3:]])
-        return self._heat(list(final)[:finalists], share=1 / 2)
+        return self._heat(list(final)[:finalists], share=1)
 
     def _slow(self, leader: Strategy, ranked: Sequence[Strategy]) -> list[Strategy]:
         """The strategies whose harm shows only after many rounds, and which so skip the heats: a
@@ -160,10 +160,13 @@ class Race:
         return max(tried, key=harm)
 
     def _heat(self, strategies: Sequence[Strategy], share: float) -> list[Strategy]:
-        """The most harmful first, after as many rounds as this share of the budget allows."""
+        """The most harmful first, after as many rounds as are left of this share of the budget. A
+        heat that cannot afford one round takes the next one's part, unless that is the final.
+        """
         entrants, most = list(dict.fromkeys(strategies)), len(self._briefing.rounds)
-        length = min(most, int(share * self._budget * most / len(entrants)))
-        if not length:
+        spent, budget = sum(length for _, length in self._harms), self._budget * most
+        length = min(most, int((share * budget - spent) / len(entrants)))
+        if length < 1 and (length := int(spent + len(entrants) <= budget / 2)) < 1:
             return entrants
         for each in entrants:
             if (each, length) not in self._harms:

@@ -48,7 +48,9 @@ class Traces:
         name, notes = Path(trace.path).name, []
         if table.unused:
             notes.append(f"In {name}, {listed([*map(quoted, table.unused)], 8)} is not used.")
-        if (late := table.firsts > rounds).any():
+        if (late := table.firsts > rounds).all():
+            notes.append(f"The run ends before the first hit of {name}, so nothing is hit.")
+        elif late.any():
             notes.append(f"The run ends before {late.sum():,} of the {len(late):,} rows of {name}.")
         return Built(spells, scope.name, {"name": scope.name, "hits": spells.digest}), notes
 

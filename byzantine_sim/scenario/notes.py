@@ -37,9 +37,10 @@ def notes(
         return swept.keys().isdisjoint([key, *CASES])
 
     idle = not (scope.hits_any or scope.budget.is_empty) and unswept("link.p")
+    meant_to_attack = link.attack != usual.attack or link.budget or scope.name == "group"
     if idle and scope.chooser is not None:
         yield f"There is no link.budget and link.p is 0, so {scope.name} hits nothing."
-    elif idle and (link.attack != usual.attack or link.budget) and link.workers is None:
+    elif idle and meant_to_attack and link.workers is None:
         within = " A budget limits the hits, and makes none." if link.budget else ""
         yield f"link.p is 0, so the attack is never used.{within}"
     if link.p and scope.chooser and not scope.chooser.insatiable and unswept("link.scope"):

@@ -163,7 +163,7 @@ def _range(axis: str, spec: Table) -> Sequence[Any]:
 def _case(case: Any) -> Table:
     """A case's settings under dotted keys. A component's table stays whole."""
     if not isinstance(case, dict) or not isinstance(case.get("name"), str):
-        raise InputError(f"sweep: the case {shown(case)} must be a table with a name.")
+        raise InputError(f"sweep: the case or condition {shown(case)} must be a table with a name.")
     flat = {}
     for key, value in case.items():
         if key != "name" and isinstance(value, dict) and _is_section(value):

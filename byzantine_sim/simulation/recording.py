@@ -133,10 +133,12 @@ class Recorder:
         """Check early stopping on scheduled rounds only, so that an extended run stops at the same
         round. The score of round 0 is the first to beat, and never stops the trial.
         """
-        row, stop = self._rows[-1], self._plan.measures.stop
-        if self._stopper and stop and row["round"] % self._plan.master.schedule.every == 0:
+        row, stop, master = self._rows[-1], self._plan.measures.stop, self._plan.master
+        t, every, repeat = row["round"], master.schedule.every, master.recipe.repeat
+        stepped = t // repeat != (t - every) // repeat  # or else x is what it was at the last score
+        if self._stopper and stop and t % every == 0 and stepped:
             reason = self._stopper.reason(row[stop.metric])
-            if reason and row["round"] and progress.status in ("unfinished", "finished"):
+            if reason and t and progress.status in ("unfinished", "finished"):
                 progress.status, progress.stopped = "finished", reason
 
     def _score(self, t: int, x: Array) -> None:

@@ -9,7 +9,7 @@ from byzantine_sim.link.adaptive import Adaptive
 from byzantine_sim.link.threat import Threat
 from byzantine_sim.plugins.adapters import Plugin
 from byzantine_sim.scenario.planning import Planner
-from byzantine_sim.server.aggregation.tracking import Track
+from byzantine_sim.server.aggregation.tracking import OPENING, Track
 from byzantine_sim.simulation.plan import Plan
 from byzantine_sim.storage.trees import DamagedError
 from byzantine_sim.storage.trial_folder import TrialFolder, undeclared_rounds
@@ -49,7 +49,8 @@ def changed_methods(plan: Plan) -> Iterator[str]:
     trackers = [stage for stage in recipe.stages if isinstance(stage, Track)]
     if trackers and recipe.max_staleness is not None:
         yield "version 0.2.0 let track's estimates outlive server.max_staleness"
-    if any(each.radius is None for each in trackers) and threat.gets_through(plan.master.workers):
+    tunes_itself = any(each.radius is None for each in trackers)
+    if tunes_itself and plan.rounds > OPENING and threat.gets_through(plan.master.workers):
         yield "version 0.2.0 never revised track's scale, which forgeries could capture"
 
 

@@ -204,7 +204,7 @@ class Pipeline:
             trail.append((context, len(rows), len(result)))
             if step.recalls:
                 workers, weights, ages = context.workers, context.weights, context.ages
-                judged, judged_from = workers, len(trail)
+                judged, judged_from, situation.with_rows = workers, len(trail), workers
                 f = asked and max(0, min(asked, self._max_f_after(index, len(result))))
             elif context.kept is not None:
                 workers = np.asarray(workers)[context.kept]

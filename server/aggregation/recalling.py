@@ -35,6 +35,8 @@ class Recalling(PreStep):
             return rows
         places, ages = known.searchsorted(workers), t - sent[known]
         every: Array = remembered[known]
+        if context.extra is not None:  # such as a change of control variate, which counts only once
+            every[:, context.extra] = 0
         every[places], ages[places] = rows, own_ages
         context.ages = ages
         return every
@@ -64,7 +66,10 @@ class Recall(Recalling):
         news = sent > state["sent"][workers]  # a late message may have been overtaken
         state["latest"][workers[news]] = rows[news]
         context.ages = context.round - sent
-        return self._with_the_absent(state["latest"][workers], state["latest"], context)
+        newest = state["latest"][workers]
+        if context.extra is not None:
+            newest[:, context.extra] = rows[:, context.extra]
+        return self._with_the_absent(newest, state["latest"], context)
 
     def expectation(self, state: dict[str, Any], gamma: float) -> Expectation | None:
         return Expectation(state["latest"]) if state else None

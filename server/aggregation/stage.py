@@ -20,11 +20,17 @@ class Situation:
     x: Array | None = None
     root: RootSet | None = None
     layers: tuple[Layer, ...] = field(default=(), repr=False)
-    max_staleness: int | None = None
-    ages: Array | None = None  # of the messages. None if all were sent in this round
-    # What the stages have recorded, and the workers whose rows they suspect or turn away.
-    figures: Figures = field(default_factory=dict)
-    suspected: list[Array] = field(default_factory=list)
+    max_staleness: int | None = field(default=None, repr=False)
+    ages: Array | None = field(default=None, repr=False)  # None if all were sent in this round
+    extra: slice | None = field(default=None, repr=False)  # an algorithm's part of each row
+    # What the stages have to say of the round: the figures that they record, the workers whose rows
+    # they suspect or turn away, and those who have a row, if some are recalled.
+    figures: Figures = field(default_factory=dict, repr=False)
+    suspected: list[Array] = field(default_factory=list, repr=False)
+    with_rows: Array | None = field(default=None, repr=False)
+
+
+_NO_SITUATION = Situation()
 
 
 def oldest_round(t: int, max_staleness: int | None) -> int:
@@ -63,7 +69,7 @@ class Context:
         unmerged: tuple[Array, Array] | None = None,
         weights: Array | None = None,
         gamma: float = 1.0,
-        situation: Situation | None = None,
+        situation: Situation = _NO_SITUATION,
         ages: Array | None = None,
     ) -> None:
         self.f = f
@@ -80,7 +86,7 @@ class Context:
         self.stream = stream
         self._rng: np.random.Generator | None = None
         self.moves = True
-        self._situation = situation or Situation()
+        self._situation = Situation() if situation is _NO_SITUATION else situation
         self._root: Root | None = None
         self._ages = ages
 
@@ -94,6 +100,11 @@ class Context:
     @ages.setter
     def ages(self, ages: Array) -> None:
         self._ages = ages
+
+    @property
+    def extra(self) -> slice | None:
+        """Under an algorithm that shares a vector, the part of a row that is about that vector."""
+        return self._situation.extra
 
     @property
     def oldest(self) -> int:

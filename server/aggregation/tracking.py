@@ -16,7 +16,7 @@ from byzantine_sim.server.aggregation.recalling import Recalling, make_room
 from byzantine_sim.server.aggregation.stage import Context, Expectation
 
 # docs/tracking.md says what each of these is for.
-_OPENING = 200  # the rounds whose messages set the scale
+OPENING = 200  # the rounds whose messages set the scale
 _FIRST = 0.25  # the first radius, in units of the scale
 _FAR = 2.5  # a message is far if it lies more than so many radii from its estimate
 _FAR_SHARE = 0.6  # the share of far messages at which a radius stays as it is
@@ -96,7 +96,7 @@ def _update_scale(state: dict[str, Any], sizes: Array) -> None:
     if not len(sizes := sizes[sizes > 0]):
         return
     np.add.at(state["octaves"], _octave(sizes), 1)
-    if len(state["lengths"]) < _OPENING:
+    if len(state["lengths"]) < OPENING:
         state["lengths"] = np.append(state["lengths"], _lower_median(sizes))
         before, state["scale"] = state["scale"], _lower_median(state["lengths"])
         if state["scale"] < before:  # the first rounds may have been the adversary's

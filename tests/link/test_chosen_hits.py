@@ -283,6 +283,7 @@ def test_a_scope_of_ones_own_sees_what_is_left(inline):
         ([-1], {}, "returned worker -1"),
         ([0.5], {}, "neither a list of workers' numbers nor a mask"),
         ([True, False], {}, "neither a list"),
+        ([1, 1, 1, 0, 0, 0, 0, 0], {}, "Give a mask of booleans"),
         ("all", {}, "neither a list"),
     ],
 )
@@ -326,11 +327,12 @@ def test_settings_that_make_no_sense_are_refused(settings, words):
     ("link", "words"),
     [
         ({"scope": "helpful"}, "hits nothing"),
+        ({"scope": "group"}, "link.p is 0"),
         ({"scope": "helpful", "p": 0.01}, "rounds to none"),
         ({"scope": "message", "budget": {"per_round": 2}}, "A budget limits the hits"),
     ],
 )
 def test_a_run_says_why_nothing_is_hit(inline, link, words):
-    [trial] = inline(SMALL, link=link).trials
+    [trial] = inline(SMALL | {"link": {}}, link=link, workers__groups=2).trials
     assert trial.messages["corrupted"] == 0
     assert words in trial.summary["note"]

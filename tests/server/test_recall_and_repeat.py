@@ -140,3 +140,20 @@ def test_predict_is_silent_where_it_cannot_know(link):
 def test_repeat_is_refused_where_it_cannot_work(tiny, settings, words):
     with pytest.raises(bs.InputError, match=words):
         tiny(server__repeat=3, **settings)
+
+
+def test_patience_counts_only_the_scores_after_a_step(tiny):
+    common = {"link.p": 0, "metrics.every": 1, "stop": {"patience": 3, "min_delta": 1e-3}}
+    [once], [coded] = (tiny(rounds=200 * k, server__repeat=k, **common).trials for k in (1, 7))
+    assert 3 < once.rounds < 200
+    assert (coded.rounds, coded.x_sha256) == (7 * once.rounds, once.x_sha256)
+
+
+@pytest.mark.parametrize("step", ["recall", {"name": "track", "radius": 1e9}], ids=str)
+def test_a_recalled_change_of_control_variate_is_merged_only_once(tiny, step):
+    workers = {"local_steps": 5, "participation": 0.5, "algorithm": "scaffold"}
+    server = {"optimizer": "gd", "step": {"name": "constant", "gamma": 2e-4}}
+    [trial] = tiny(
+        rounds=600, link__p=0, workers=workers, server=server | {"aggregate": [step, "mean"]}
+    ).trials
+    assert trial.final["distance_sq"] < 1e-12

@@ -111,7 +111,8 @@ def sharing(view):
         ({"link.attack": sharing}, "write to the simulator's own arrays"),
         ({"server.aggregate": lambda rows: rows[0]}, None),
         ({"link.attack": {"name": "adaptive", "budget": 8}}, "gained moves"),
-        ({"server.aggregate": ["track", "mean"]}, "never revised"),
+        ({"server.aggregate": ["track", "mean"], "rounds": 201}, "never revised"),
+        ({"server.aggregate": ["track", "mean"], "rounds": 200}, None),
         (
             {"server.aggregate": ["track", "mean"], "link.p": 0, "server.max_staleness": 1},
             "outlive",

@@ -14,6 +14,8 @@ from torch.utils.data import TensorDataset
 
 import byzantine_sim as bs
 from byzantine_sim.engines import process
+from byzantine_sim.numerics.layers import laid_out
+from byzantine_sim.workers.problems.pytorch.auditing import unexplained_layer
 from tests.workers.problems.tutorials import Case, plain_loop
 from tests.workers.problems.unusual import Through
 
@@ -200,3 +202,11 @@ def test_rounding_is_never_taken_for_a_fault(inline, seed, gamma, link):
     }
     [trial] = inline(scenario).trials
     assert (trial.error, trial.summary["shortcut"]) == (None, "dense")
+
+
+@pytest.mark.parametrize(("weight", "found"), [(1.0, "first"), (1e5, None)])
+def test_huge_weights_magnify_the_rounding_of_a_saturated_unit(weight, found):
+    """One way of computing 1 − tanh² gives 0, and another 6e-8, which the next weight multiplies."""
+    layers = laid_out([("first", (1,)), ("second", (1,))])
+    x, ours, plain = np.array([[1, weight], [6e-3, 2], [0, 2]], np.float32)
+    assert unexplained_layer(ours, plain, x, lambda _: plain, layers) == found

@@ -31,7 +31,8 @@ def unexplained_layer(
     """As `differing_layer`, at a point of a run, where rounding can matter far more than usual.
 
     A ReLU near zero can tip either way, which a slight change of x also brings about. And near a
-    minimum the gradient is a small difference of large terms, whose size shows at −x.
+    minimum the gradient is a small difference of large terms, whose size shows at −x. Where an
+    attack has made weights huge, they magnify the last bit of a saturated tanh.
     """
     if not (np.isfinite(ours).all() and np.isfinite(plain).all()):
         return None  # an attack has made the model overflow
@@ -41,7 +42,8 @@ def unexplained_layer(
     nearby = (plain_at(x * (1 + sign * noise)) for noise in noises for sign in (1, -1))
     spread = np.max([_lengths(other - plain, layers) for other in nearby], axis=0)
     terms = np.nan_to_num(_lengths(plain_at(-x), layers), posinf=0).max()
-    allowance = _MARGIN * np.nan_to_num(spread, nan=np.inf) + _JITTER * terms
+    magnified = np.finfo(x.dtype).eps * float(np.abs(x).max()) * _lengths(plain, layers).max()
+    allowance = _MARGIN * np.nan_to_num(spread, nan=np.inf) + _JITTER * terms + magnified
     return differing_layer(ours, plain, layers, allowance)
 
 
