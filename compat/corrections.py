@@ -23,7 +23,6 @@ _ADAPTIVE = {
     "tournament-mlp": (7, 15),
     "tournament-quick": [*range(4, 30, 6), *range(5, 30, 6)],
     "tracking-map": range(1, 18, 2),
-    "tracking-limits": range(40),
     "newer-attacks": (4,),
     "rehearsals": range(4, 8),
     "newer-actors": (3,),

@@ -198,5 +198,8 @@ def test_the_forgeries_of_sideways_neither_overflow_nor_fade(tiny, defence):
 
 
 def test_a_run_warns_that_held_data_is_no_error(tiny):
-    settings = {"link": {"scope": "fixed", "p": 0.25, "attack": "hold"}, "compare.metric": "honest_loss"}
+    settings = {
+        "link": {"scope": "fixed", "p": 0.25, "attack": "hold"},
+        "compare.metric": "honest_loss",
+    }
     assert "Held messages still deliver" in tiny(**settings).trials[0].summary["note"]

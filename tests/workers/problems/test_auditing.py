@@ -206,7 +206,7 @@ def test_rounding_is_never_taken_for_a_fault(inline, seed, gamma, link):
 
 @pytest.mark.parametrize(("weight", "found"), [(1.0, "first"), (1e5, None)])
 def test_huge_weights_magnify_the_rounding_of_a_saturated_unit(weight, found):
-    """One way of computing 1 − tanh² gives 0, and another 6e-8, which the next weight multiplies."""
+    """One way of computing 1 − tanh² gives 0, and another 6e-8, times the next weight."""
     layers = laid_out([("first", (1,)), ("second", (1,))])
     x, ours, plain = np.array([[1, weight], [6e-3, 2], [0, 2]], np.float32)
     assert unexplained_layer(ours, plain, x, lambda _: plain, layers) == found
