@@ -33,6 +33,7 @@ CORRECTIONS = (
         "adaptive has gained moves, so its trials come out differently and are computed anew.",
         (
             *(f"*/{name}/*trials/{i}/*" for name, trials in _ADAPTIVE.items() for i in trials),
+            *(f"*/tournament-quick/*candidates/{i}/*" for i in _ADAPTIVE["tournament-quick"]),
             *(
                 f"*/{name}/*{part}"
                 for name in _ADAPTIVE
