@@ -229,3 +229,44 @@ def test_it_does_half_the_harm_of_the_attacks_written_against_track(inline, shar
     by_hand, planned = inline(path).trials, inline(path, link__attack="adaptive").trials
     for theirs, ours in zip(by_hand, planned, strict=True):
         assert ours.final["distance_sq"] >= theirs.final["distance_sq"] / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "budget", [{"per_round": 4, "in_a_row": 10}, {"per_round": 8, "total": 300}], ids=str
+)
+@pytest.mark.parametrize(
+    ("rule", "keys"),
+    [
+        ("mean", True),
+        (["recall", "mean"], True),
+        (["track", "mean"], False),
+        (["normalize", "mean"], False),
+        ("median", False),
+    ],
+    ids=str,
+)
+def test_planned_does_the_harm_of_each_built_in_scope(inline, rule, keys, budget):
+    """Its median seed does at least the harm of the other's mildest one, whatever that sends."""
+    scenario = {
+        "problem": "least-squares",
+        "rounds": 300,
+        "workers": {"groups": 5},
+        "link": {"authenticate": keys, "budget": budget},
+        "server": {"aggregate": rule, "step": {"name": "inverse-time", "gamma": 10}},
+        "metrics": {"every": 300},
+    }
+
+    def harms(scope, p, attack):
+        link = {"link.scope": scope, "link.p": p, "link.attack": attack}
+        trials = inline(scenario, sweep={"seed": 3}, **link).trials
+        return [trial.final["distance_sq"] for trial in trials]
+
+    share = budget["per_round"] / 20
+    shares = {"round": 1, "message": 1, "group": 1, "fixed": share, "markov": share}
+    shares |= dict.fromkeys(("helpful", "longest", "rotating"), 1)
+    attacks = ["adaptive", *(("drop", "hold") if keys else ("sideways", "away"))]
+    planned = harms("planned", 1, "adaptive")
+    others = {(s, attack): harms(s, p, attack) for s, p in shares.items() for attack in attacks}
+    rival = max(others, key=lambda each: min(others[each]))
+    assert np.median(planned) >= min(others[rival]), (planned, rival, others[rival])
