@@ -201,7 +201,7 @@ def breakdown(
     as_json: Json = False,
     address: Address = None,
 ) -> None:
-    """Measure the corruption probability or the budget at which a scenario fails."""
+    """Measure the p or the budget at which a scenario fails."""
     with command(as_json) as terminal:
         from byzantine_sim.cli import runs
         from byzantine_sim.scenario.reading import read

@@ -18,11 +18,10 @@ _SHORTEST = 16  # rounds between two plans
 class Adaptive(Attack):
     """Rehearse strategies on an exact copy of the trial, workers and future hits included, and play
     the one that leaves the server worst off. They are the fixed attacks, ``push`` and ``hold`` at
-    several strengths, and the best of those after a spell of starving, inflating or waiting, and an
-    ambush that waits for the end of the run. Under
-    the scope ``planned`` it chooses its victims too. It plans anew every ``horizon`` rounds, or by
-    default half-way and at halving distances from the run's start and end. It rehearses at most
-    ``budget`` rounds for each one that is played.
+    several strengths, the best of those after a spell of starving, inflating or waiting, and an
+    ambush that waits for the end of the run. Under the scope ``planned`` it chooses its victims
+    too. It plans anew every ``horizon`` rounds, or by default half-way and at halving distances
+    from the run's start and end. It rehearses at most ``budget`` rounds for each that is played.
 
     Source: This project.
     """
