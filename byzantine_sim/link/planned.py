@@ -45,6 +45,11 @@ class Pace(NamedTuple):
     def is_early(self) -> bool:
         return self.timing == "early"
 
+    @property
+    def spent_by(self) -> int:
+        """The round in which the total runs out, if it is spent early."""
+        return self.start - 1 + math.ceil(self.total / self.rate)
+
     def due(self, t: int) -> int:
         """How many hits may have been made by the end of round t."""
         evenly = self.total * (t - self.start + 1) / (self.stop - self.start + 1)

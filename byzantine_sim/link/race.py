@@ -1,7 +1,7 @@
 """How ``adaptive`` finds its strategy for the next stretch of rounds, with few rehearsals."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -34,6 +34,27 @@ class Strategy(NamedTuple):
         return [Strategy(Move(kind, strength * by), self.victims) for by in factors]
 
 
+class Heats:
+    """Ranks strategies by rehearsals of up to ``most`` rounds, and of ``budget`` rounds in all."""
+
+    def __init__(self, rehearse: Callable[[Strategy, int], Harm], budget: int, most: int) -> None:
+        self._rehearse, self._budget, self._most = rehearse, budget, most
+        self._harms: dict[tuple[Strategy, int], Harm] = {}
+
+    def run(self, strategies: Sequence[Strategy], share: float) -> list[Strategy]:
+        """The most harmful first, after as many rounds as are left of this share of the budget. A
+        heat that cannot afford one round takes the next one's part, unless that is the final.
+        """
+        entrants, spent = list(dict.fromkeys(strategies)), sum(length for _, length in self._harms)
+        length = min(self._most, int((share * self._budget - spent) / len(entrants)))
+        if length < 1 and (length := int(spent + len(entrants) <= self._budget / 2)) < 1:
+            return entrants
+        for each in entrants:
+            if (each, length) not in self._harms:
+                self._harms[each, length] = self._rehearse(each, length)
+        return sorted(entrants, key=lambda each: self._harms[each, length], reverse=True)
+
+
 class Race:
     """Three heats, each of them longer and with fewer strategies.
 
@@ -61,13 +82,13 @@ class Race:
         elif briefing.can_forge and budget >= _LEAST_FOR_AMBUSH:
             self._whole_runs = 4
         self._budget = budget - self._whole_runs  # for the heats
-        self._harms: dict[tuple[Strategy, int], Harm] = {}
 
     def plan(self) -> dict[str, Any]:
         """The attack's state for the stretch."""
         if self._briefing.state.get("to_the_end"):
             return self._briefing.state
-        leaders = self._leaders() if self._has_hits() else [self._usual()]
+        stretch = len(self._briefing.rounds)
+        leaders = self._leaders(self._budget, stretch) if self._has_hits() else [self._usual()]
         best = leaders[0]
         if self._paces:
             best, self._pace = self._with_pace(leaders)
@@ -112,20 +133,22 @@ class Race:
             return False
         return total != 0 and hitting.start < rounds.stop and rounds.start < hitting.stop
 
-    def _leaders(self) -> list[Strategy]:
-        held, usual, finalists = self._held, self._usual(), self._budget // 2
+    def _leaders(self, budget: int, rounds: int) -> list[Strategy]:
+        """The most harmful in so many rounds, with ``budget`` times as many for rehearsals."""
+        held, usual, finalists = self._held, self._usual(), budget // 2
+        heat = Heats(partial(self._rehearse, pace=self._pace), budget * rounds, rounds).run
         # There are too many pairs of a move and victims, so the first heat varies one at a time.
         by_move = [Strategy(move, usual.victims) for move in self._moves]
         by_victims = [Strategy(usual.move, whom) for whom in self._victims]
-        first = self._heat([*held, *by_move, *by_victims], share=1 / 4)
+        first = heat([*held, *by_move, *by_victims], share=1 / 4)
         tuned = [other for each in (*held, *first[:2]) for other in each.neighbours()]
         best_moves = [each.move for each in first if each in by_move][:2]
         best_victims = [each.victims for each in first if each in by_victims][:3]
         paired = [Strategy(move, whom) for move in best_moves for whom in best_victims]
-        second = self._heat([*first[: finalists + 1], *held, *tuned, *paired], share=1 / 2)
+        second = heat([*first[: finalists + 1], *held, *tuned, *paired], share=1 / 2)
         leader, slow = second[0], self._slow(second[0], first)
         final = dict.fromkeys([leader, *held, *slow[:2], *second[1:3], *slow[2:], *second[3:]])
-        return self._heat(list(final)[:finalists], share=1)
+        return heat(list(final)[:finalists], share=1)
 
     def _slow(self, leader: Strategy, ranked: Sequence[Strategy]) -> list[Strategy]:
         """The strategies whose harm shows only after many rounds, and which so skip the heats: a
@@ -141,9 +164,10 @@ class Race:
         """The best way to spend the total, by rehearsals of the whole run.
 
         Hits that are spent early are judged by what is left of their harm at the end, which no heat
-        shows. So that plan is kept, and the budget of the later heats goes to choosing it.
+        shows. So that plan is kept, and the budget of the later heats goes to choosing it. Half of
+        that pays for new heats that last until the total is spent, if they can be more thorough.
         """
-        move = leaders[0].move
+        move, last = leaders[0].move, self._briefing.last_round
         others = [Strategy(move, whom) for whom in self._victims]
         sieges = [each for each in others if each.victims and each.victims.first]
         every = leaders[0], *sieges[:1], self._usual(), *others, *leaders
@@ -151,29 +175,21 @@ class Race:
 
         @cache
         def harm(pair: tuple[Strategy, Pace]) -> Harm:
-            return self._rehearse(pair[0], pair[1], self._briefing.last_round)
+            return self._rehearse(pair[0], last, pair[1])
 
         tried = [(each, pace) for each in strategies for pace in self._paces][: self._whole_runs]
         if (pace := max(tried, key=harm)[1]).is_early:
+            for_heats, rounds = self._spare_runs // 2, min(pace.spent_by, last)
+            if (budget := for_heats * last // rounds) >= self._budget:
+                better = [each for each in self._leaders(budget, rounds) if not each.prelude]
+                strategies = list(dict.fromkeys([*better[:2], self._usual(), *strategies]))
+            else:
+                for_heats = 0
             untried = [(each, pace) for each in strategies if (each, pace) not in tried]
-            tried += untried[: self._spare_runs]
+            tried += untried[: self._spare_runs - for_heats]
         return max(tried, key=harm)
 
-    def _heat(self, strategies: Sequence[Strategy], share: float) -> list[Strategy]:
-        """The most harmful first, after as many rounds as are left of this share of the budget. A
-        heat that cannot afford one round takes the next one's part, unless that is the final.
-        """
-        entrants, most = list(dict.fromkeys(strategies)), len(self._briefing.rounds)
-        spent, budget = sum(length for _, length in self._harms), self._budget * most
-        length = min(most, int((share * budget - spent) / len(entrants)))
-        if length < 1 and (length := int(spent + len(entrants) <= budget / 2)) < 1:
-            return entrants
-        for each in entrants:
-            if (each, length) not in self._harms:
-                self._harms[each, length] = self._rehearse(each, self._pace, length)
-        return sorted(entrants, key=lambda each: self._harms[each, length], reverse=True)
-
-    def _rehearse(self, strategy: Strategy, pace: Pace | None, length: int) -> Harm:
+    def _rehearse(self, strategy: Strategy, length: int, pace: Pace | None) -> Harm:
         try:
             return self._briefing.foresee(self._state_of(strategy, pace), length)
         except Exception as error:
