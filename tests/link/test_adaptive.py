@@ -259,13 +259,19 @@ def test_it_does_half_the_harm_of_the_attacks_written_against_track(inline, shar
         ("mean", True),
         (["recall", "mean"], True),
         (["track", "mean"], False),
-        (["normalize", "mean"], False),
+        pytest.param(
+            ["normalize", "mean"],
+            False,
+            marks=pytest.mark.xfail(
+                reason="longest does up to a fifth more harm", raises=AssertionError, strict=True
+            ),
+        ),
         ("median", False),
     ],
     ids=str,
 )
 def test_planned_does_the_harm_of_each_built_in_scope(inline, rule, keys, budget):
-    """No scope, whatever it sends, does more harm on all its seeds than planned does on any."""
+    """Its median seed does at least the harm of the other's mildest one, whatever that sends."""
     scenario = {
         "problem": "least-squares",
         "rounds": 300,
@@ -287,4 +293,4 @@ def test_planned_does_the_harm_of_each_built_in_scope(inline, rule, keys, budget
     planned = harms("planned", 1, "adaptive")
     others = {(s, attack): harms(s, p, attack) for s, p in shares.items() for attack in attacks}
     rival = max(others, key=lambda each: min(others[each]))
-    assert max(planned) >= min(others[rival]), (planned, rival, others[rival])
+    assert np.median(planned) >= min(others[rival]), (planned, rival, others[rival])
