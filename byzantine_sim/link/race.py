@@ -161,12 +161,7 @@ class Race:
         return slow
 
     def _with_pace(self, leaders: Sequence[Strategy]) -> tuple[Strategy, Pace]:
-        """The best way to spend the total, by rehearsals of the whole run.
-
-        Hits that are spent early are judged by what is left of their harm at the end, which no heat
-        shows. So that plan is kept, and the budget of the later heats goes to choosing it. Half of
-        that pays for new heats that last until the total is spent, if they can be more thorough.
-        """
+        """The best way to spend the total, by rehearsals of the whole run."""
         move, last = leaders[0].move, self._briefing.last_round
         others = [Strategy(move, whom) for whom in self._victims]
         sieges = [each for each in others if each.victims and each.victims.first]
@@ -179,15 +174,24 @@ class Race:
 
         tried = [(each, pace) for each in strategies for pace in self._paces][: self._whole_runs]
         if (pace := max(tried, key=harm)[1]).is_early:
-            for_heats, rounds = self._spare_runs // 2, min(pace.spent_by, last)
-            if (budget := for_heats * last // rounds) >= self._budget:
-                better = [each for each in self._leaders(budget, rounds) if not each.prelude]
-                strategies = list(dict.fromkeys([*better[:2], self._usual(), *strategies]))
-            else:
-                for_heats = 0
-            untried = [(each, pace) for each in strategies if (each, pace) not in tried]
-            tried += untried[: self._spare_runs - for_heats]
+            strategies, affordable = self._for_early_hits(strategies, pace)
+            tried += [(each, pace) for each in strategies if (each, pace) not in tried][:affordable]
         return max(tried, key=harm)
+
+    def _for_early_hits(self, known: list[Strategy], pace: Pace) -> tuple[list[Strategy], int]:
+        """The strategies worth a rehearsal of the whole run, and how many of those it can afford.
+
+        Hits that are spent early are judged by what is left of their harm at the end, which no heat
+        shows. So that plan is kept, and the budget of the later heats goes to choosing it. Half of
+        that pays for new heats that last until the total is spent, if they can be more thorough.
+        """
+        last, for_heats = self._briefing.last_round, self._spare_runs // 2
+        rounds = min(pace.spent_by, last)
+        if (budget := for_heats * last // rounds) < self._budget:
+            return known, self._spare_runs
+        better = [each for each in self._leaders(budget, rounds) if not each.prelude]
+        strategies = dict.fromkeys([*better[:2], self._usual(), *known])
+        return list(strategies), self._spare_runs - for_heats
 
     def _rehearse(self, strategy: Strategy, length: int, pace: Pace | None) -> Harm:
         try:
